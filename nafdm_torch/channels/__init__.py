@@ -1,0 +1,25 @@
+"""Channel realisations, the models that draw them, noise and estimation errors."""
+
+from nafdm_torch.channels.channel import Channel
+from nafdm_torch.channels.csi import ImperfectCSI
+from nafdm_torch.channels.models import (
+    AWGNChannel,
+    ChannelModel,
+    DoublySelectiveChannel,
+    RayleighPaths,
+)
+from nafdm_torch.channels.noise import AWGN
+from nafdm_torch.channels.profiles import ProfileChannel
+from nafdm_torch.channels.tdl import TDLChannel
+
+__all__ = [
+    "AWGN",
+    "AWGNChannel",
+    "Channel",
+    "ChannelModel",
+    "DoublySelectiveChannel",
+    "ImperfectCSI",
+    "ProfileChannel",
+    "RayleighPaths",
+    "TDLChannel",
+]

@@ -1,0 +1,128 @@
+"""Random channel models, as layers that draw a new realisation for each frame."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from nafdm_torch import checks
+from nafdm_torch.block import Block
+from nafdm_torch.channels.channel import Channel
+
+
+class ChannelModel(Block):
+    """Draws channels of unit mean power gain. A subclass writes the first three methods."""
+
+    def sample(
+        self,
+        batch_shape: Sequence[int],
+        num_samples: int,
+        generator: torch.Generator,
+        dtype: torch.dtype = torch.complex64,
+    ) -> Channel:
+        """Independent realisations, on the generator's device."""
+        raise NotImplementedError
+
+    def delays(self, num_samples: int) -> list[int]:
+        """The delay of every path, in samples."""
+        raise NotImplementedError
+
+    def max_doppler(self) -> float:
+        """nu_max, in units of the orthogonal subcarrier spacing 1 / T."""
+        raise NotImplementedError
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__
+
+    def forward(self, samples: Tensor, generator: torch.Generator) -> tuple[Tensor, Channel]:
+        """Pass frames ``[..., N]`` through new channels; return them and the channels."""
+        channel = self.sample(samples.shape[:-1], samples.shape[-1], generator, samples.dtype)
+        channel = channel.to(samples.device)
+        return channel.apply(samples), channel
+
+
+class AWGNChannel(ChannelModel):
+    """No fading: one tap of gain 1."""
+
+    @property
+    def name(self) -> str:
+        return "AWGN"
+
+    def sample(
+        self,
+        batch_shape: Sequence[int],
+        num_samples: int,
+        generator: torch.Generator,
+        dtype: torch.dtype = torch.complex64,
+    ) -> Channel:
+        taps = torch.ones(*batch_shape, 1, num_samples, dtype=dtype, device=generator.device)
+        return Channel(taps)
+
+    def delays(self, num_samples: int) -> list[int]:
+        return [0]
+
+    def max_doppler(self) -> float:
+        return 0.0
+
+
+class RayleighPaths(ChannelModel):
+    """Paths with gains CN(0, powers[i]), each with one Jakes Doppler nu_max cos(theta)."""
+
+    powers: list[float]
+
+    def draw_paths(
+        self,
+        batch_shape: Sequence[int],
+        generator: torch.Generator,
+        dtype: torch.dtype = torch.complex64,
+    ) -> tuple[Tensor, Tensor]:
+        """Gains and Dopplers, each ``[..., P]``."""
+        shape, device = (*batch_shape, len(self.powers)), generator.device
+        gains = torch.randn(shape, dtype=dtype, generator=generator, device=device)
+        turn = torch.rand(shape, dtype=dtype.to_real(), generator=generator, device=device)
+        dopplers = self.max_doppler() * torch.cos(2 * math.pi * turn.double())
+        return gains * turn.new_tensor(self.powers).sqrt(), dopplers
+
+    def sample(
+        self,
+        batch_shape: Sequence[int],
+        num_samples: int,
+        generator: torch.Generator,
+        dtype: torch.dtype = torch.complex64,
+    ) -> Channel:
+        gains, dopplers = self.draw_paths(batch_shape, generator, dtype)
+        return Channel.from_paths(gains, self.delays(num_samples), dopplers, num_samples)
+
+
+class DoublySelectiveChannel(RayleighPaths):
+    """The paper's channel: P paths of equal power.
+
+    Args:
+        num_paths: P.
+        max_delay: The paths are spread evenly over 0 to this many samples. None: P - 1.
+        max_doppler: nu_max, in subcarrier spacings.
+    """
+
+    def __init__(
+        self, num_paths: int = 4, max_delay: int | None = None, max_doppler: float = 2.0
+    ) -> None:
+        super().__init__()
+        count = checks.whole_number("num_paths", num_paths, 1, checks.MAX_PATHS)
+        longest = count - 1 if max_delay is None else max_delay
+        longest = checks.whole_number("max_delay", longest, 0, checks.MAX_DELAY)
+        self._max_doppler = checks.real_number("max_doppler", max_doppler, 0)
+        self._delays = [int(path * longest / max(count - 1, 1) + 0.5) for path in range(count)]
+        self.powers = [1 / count] * count
+        self.options.update(num_paths=count, max_delay=longest, max_doppler=self._max_doppler)
+
+    @property
+    def name(self) -> str:
+        return f"{len(self.powers)}-path channel"
+
+    def delays(self, num_samples: int) -> list[int]:
+        return self._delays
+
+    def max_doppler(self) -> float:
+        return self._max_doppler

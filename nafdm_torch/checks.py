@@ -1,0 +1,86 @@
+"""Validation of single settings, and the limits beyond which input is refused."""
+
+import math
+from collections.abc import Collection
+from fractions import Fraction
+from typing import Any
+
+from torch import Tensor
+
+from nafdm_torch.errors import InputError, suggest
+
+MAX_SUBCARRIERS = 65_536
+MAX_DENSE_SUBCARRIERS = 8_192
+MAX_PATHS = 1_024
+MAX_DELAY = 16_384
+MAX_LAYERS = 1_000
+MAX_SNR_DB = 200
+MAX_POINTS = 10_000
+MAX_WORKING_BYTES = 8 << 30
+MAX_DATA_BYTES = 4 << 30
+MAX_WEIGHTS_BYTES = 1 << 30
+MAX_TEXT_BYTES = 1 << 20
+
+
+def real_number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+    """``value`` as a finite float in [low, high]. Text such as ``1e5`` or ``5/64`` counts."""
+    try:
+        if isinstance(value, bool):
+            raise TypeError
+        number = float(Fraction(value) if isinstance(value, str) and "/" in value else value)
+    except (TypeError, ValueError, ZeroDivisionError, OverflowError):
+        raise InputError(f"{name}={value!r} is not a number") from None
+    if not math.isfinite(number):
+        raise InputError(f"{name}={value} is not a finite number")
+    if number < low:
+        raise InputError(f"{name}={value} is too small; set it to {low:.12g} or more")
+    if number > high:
+        raise InputError(f"{name}={value} is above the limit; set it to {high:.12g} or less")
+    return number
+
+
+def positive_number(name: str, value: Any, high: float = math.inf) -> float:
+    number = real_number(name, value, high=high)
+    if number <= 0:
+        raise InputError(f"{name}={value} must be above 0")
+    return number
+
+
+def whole_number(name: str, value: Any, low: float = 0, high: float = math.inf) -> int:
+    """``value`` as an int in [low, high], also when it is written as ``1e5`` or ``3.0``."""
+    number = real_number(name, value, low, high)
+    if not number.is_integer():
+        raise InputError(f"{name}={value} is not a whole number")
+    return value if isinstance(value, int) else int(number)
+
+
+def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name}={value} is unknown; {suggest(value, choices)}")
+    return value
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise InputError(f"{name}={value!r} must be true or false")
+    return value
+
+
+def last_dimension(name: str, tensor: Tensor, size: int) -> None:
+    if tensor.ndim == 0 or tensor.shape[-1] != size:
+        raise InputError(f"{name} has shape {list(tensor.shape)}, but must be [..., {size}]")
+
+
+def fits_in_memory(what: str, num_bytes: float, way_out: str) -> None:
+    if num_bytes > MAX_WORKING_BYTES:
+        raise InputError(
+            f"{what} would need {num_bytes / 2**30:.0f} GiB, above the limit of "
+            f"{MAX_WORKING_BYTES >> 30} GiB; {way_out}"
+        )
+
+
+def snr_points(name: str, value: Any) -> list[float]:
+    """One SNR or a list of them, in dB."""
+    values = value if isinstance(value, list | tuple) else [value]
+    whole_number(f"number of points in {name}", len(values), 1, MAX_POINTS)
+    return [real_number(name, point, -MAX_SNR_DB, MAX_SNR_DB) for point in values]

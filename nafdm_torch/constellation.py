@@ -1,0 +1,172 @@
+"""Gray-labelled QAM: mapping, and soft demapping one axis at a time."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from nafdm_torch.block import Block
+from nafdm_torch.errors import InputError
+
+ORDERS = (2, 4, 16, 64, 256)
+
+
+class QAM(Block):
+    """BPSK or square QAM of unit mean energy, with the labels of 3GPP TS 38.211.
+
+    Even bits of a symbol select its real level and odd bits its imaginary level, so every sum
+    over the M points splits exactly into two sums over sqrt(M) levels.
+
+    >>> QAM(4).map(torch.tensor([0, 0, 1, 0])) * 2**0.5
+    tensor([ 1.0000+1.0000j, -1.0000+1.0000j])
+    """
+
+    _like: Tensor
+
+    def __init__(self, order: int = 4) -> None:
+        super().__init__()
+        if order not in ORDERS:
+            raise InputError(f"order={order} is unknown; choose from 2 (BPSK), 4, 16, 64, 256")
+        self.order = int(order)
+        self.bits_per_symbol = self.order.bit_length() - 1
+        self.num_axes = 1 if order == 2 else 2
+        self.bits_per_axis = self.bits_per_symbol // self.num_axes
+        self.num_levels = 2**self.bits_per_axis
+        self.half_spacing = math.sqrt(3 / (self.num_axes * (self.num_levels**2 - 1)))
+        self.max_level = (self.num_levels - 1) * self.half_spacing
+        shifts = torch.arange(self.bits_per_axis - 1, -1, -1)
+        self._labels = (torch.arange(self.num_levels)[:, None] >> shifts) & 1
+        self._levels = self._amplitude(1.0 - 2.0 * self._labels.double()[..., None])[:, 0]
+        # Only this follows .to(), so that a cast to single and back costs no accuracy.
+        self.register_buffer("_like", torch.empty(0), persistent=False)
+
+    def extra_repr(self) -> str:
+        return f"order={self.order}"
+
+    @property
+    def name(self) -> str:
+        return "BPSK" if self.order == 2 else f"{self.order}QAM"
+
+    @property
+    def points(self) -> Tensor:
+        """The alphabet ``[M]``; point m carries the bits of m, most significant first."""
+        shifts = torch.arange(self.bits_per_symbol - 1, -1, -1)
+        bits = (torch.arange(self.order)[:, None] >> shifts) & 1
+        return self.map(bits.flatten().to(self._like.device))
+
+    def levels(self, like: Tensor | None = None) -> Tensor:
+        """Amplitudes on one axis ``[Q]`` in label order, in float64 or as ``like``."""
+        return self._levels if like is None else self._levels.to(like.device, like.real.dtype)
+
+    @property
+    def level_labels(self) -> Tensor:
+        """The bits of each level, ``[Q, bits_per_axis]``."""
+        return self._labels
+
+    def map(self, bits: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+        """Bits ``[..., N * bits_per_symbol]`` to symbols ``[..., N]``.
+
+        Without ``dtype``, float64 bits or a module cast to double give complex128. Bits between
+        0 and 1 are taken as independent probabilities and give the mean symbol.
+        """
+        if bits.ndim == 0 or bits.shape[-1] % self.bits_per_symbol:
+            raise InputError(
+                f"bits has shape {list(bits.shape)}, but {self.name} needs a multiple of "
+                f"{self.bits_per_symbol} in the last dimension"
+            )
+        if bits.numel() and (bits.min() < 0 or bits.max() > 1):
+            raise InputError("bits holds values outside 0 and 1")
+        if dtype is None:
+            dtype = torch.promote_types(bits.dtype, self._like.dtype.to_complex())
+        return self.from_axes(self._amplitude(1 - 2 * self._by_axis(bits).to(dtype.to_real())))
+
+    def forward(self, bits: Tensor) -> Tensor:
+        return self.map(bits)
+
+    def to_axes(self, symbols: Tensor) -> Tensor:
+        """Complex ``[..., N]`` to real ``[..., N, num_axes]``."""
+        return torch.view_as_real(symbols.resolve_conj())[..., : self.num_axes]
+
+    def from_axes(self, axes: Tensor) -> Tensor:
+        real = axes[..., 0]
+        return torch.complex(real, axes[..., 1] if self.num_axes == 2 else torch.zeros_like(real))
+
+    def clip(self, symbols: Tensor) -> Tensor:
+        """Hold each axis between the outermost levels."""
+        return self.from_axes(self.to_axes(symbols).clamp(-self.max_level, self.max_level))
+
+    def demap(self, symbols: Tensor, variance: Tensor | float, max_log: bool = False) -> Tensor:
+        """Logits log P(1)/P(0) ``[..., N * bits_per_symbol]`` under exp(-|z - x|^2 / variance).
+
+        Args:
+            symbols: Observations z, ``[..., N]``.
+            variance: Broadcastable to ``[..., N]``.
+            max_log: Keep the largest term of each sum. The signs then give the nearest point.
+        """
+        weight = 1 / torch.as_tensor(variance, dtype=symbols.real.dtype, device=symbols.device)
+        weight = weight[..., None]
+        return self.bit_logits(self.level_scores(self.to_axes(symbols) * weight, weight), max_log)
+
+    def level_scores(self, pull: Tensor, weight: Tensor) -> Tensor:
+        """Log-likelihoods 2 pull a - weight a^2 of every level a, ``[..., Q]``.
+
+        This is -weight (z - a)^2 up to a constant, with pull = weight z. It stays finite for a
+        symbol that the channel erased, where z would be 0/0.
+        """
+        levels = self.levels(pull)
+        scores = 2 * pull[..., None] * levels
+        return scores if self.num_levels == 2 else scores - weight[..., None] * levels**2
+
+    def bit_logits(self, scores: Tensor, max_log: bool = False) -> Tensor:
+        """Level scores ``[..., N, num_axes, Q]`` to logits ``[..., N * bits_per_symbol]``."""
+        if self.num_levels == 2:
+            return (scores[..., 1] - scores[..., 0]).flatten(-2)
+        by_bit = self._labels.T.argsort(dim=-1, stable=True).unflatten(-1, (2, -1))
+        halves = scores[..., by_bit.to(scores.device)]
+        total = halves.amax(-1) if max_log else halves.logsumexp(-1)
+        return (total[..., 1] - total[..., 0]).mT.flatten(-3)
+
+    def decide(self, logits: Tensor) -> Tensor:
+        """The symbols ``[..., N]`` whose bits have the signs of ``logits``."""
+        signs = 1 - 2 * (self._by_axis(logits) > 0).to(logits.dtype)
+        return self.from_axes(self._amplitude(signs))
+
+    def soft_symbols(self, logits: Tensor) -> Tensor:
+        """Mean symbols ``[..., N]`` when the bits are independent."""
+        return self.from_axes(self._amplitude(torch.tanh(-0.5 * self._by_axis(logits))))
+
+    def log_variance(self, logits: Tensor) -> Tensor:
+        """Log of each symbol's variance ``[..., N]`` when the bits are independent.
+
+        It sums p_i p_j (a_i - a_j)^2 over pairs of levels, so it neither underflows nor cancels.
+        """
+        by_axis = self._by_axis(logits).mT
+        # The first bit only mirrors the axis. Dropping its sign makes mirrored symbols tie exactly.
+        by_axis = torch.cat([by_axis[..., :1].abs(), by_axis[..., 1:]], dim=-1)
+        signs = (2 * self._labels - 1).to(logits)
+        log_prob = logsigmoid(by_axis[..., None, :] * signs).sum(-1)
+        levels = self.levels(logits)
+        first, second = torch.triu_indices(*2 * [self.num_levels], 1, device=logits.device)
+        log_gap = 2 * (levels[first] - levels[second]).abs().log()
+        return (log_prob[..., first] + log_prob[..., second] + log_gap).logsumexp(-1).logsumexp(-1)
+
+    def moments(self, scores: Tensor) -> tuple[Tensor, Tensor]:
+        """Mean and variance ``[...]`` of an axis with level scores ``[..., Q]``."""
+        if self.num_levels == 2:
+            mean = torch.tanh(0.5 * (scores[..., 0] - scores[..., 1]))
+            return self.half_spacing * mean, self.half_spacing**2 * (1 - mean**2)
+        levels, probability = self.levels(scores), scores.softmax(-1)
+        mean = probability @ levels
+        return mean, (probability * (levels - mean[..., None]) ** 2).sum(-1)
+
+    def _by_axis(self, per_bit: Tensor) -> Tensor:
+        count = per_bit.shape[-1] // self.bits_per_symbol
+        return per_bit.unflatten(-1, (count, self.bits_per_axis, self.num_axes))
+
+    def _amplitude(self, signs: Tensor) -> Tensor:
+        """The standard's nested rule s0 (4 - s1 (2 - s2)), on ``[..., bits_per_axis, axes]``."""
+        amplitude = signs[..., -1, :]
+        for depth in range(1, self.bits_per_axis):
+            amplitude = signs[..., -1 - depth, :] * (2**depth - amplitude)
+        return amplitude * self.half_spacing

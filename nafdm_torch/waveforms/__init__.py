@@ -1,0 +1,7 @@
+"""Modulators: symbols to time samples and back."""
+
+from nafdm_torch.waveforms.base import Waveform
+from nafdm_torch.waveforms.nafdm import AFDM, NAFDM, OCDM, OFDM, SEFDM
+from nafdm_torch.waveforms.otfs import NOTFS, OTFS
+
+__all__ = ["AFDM", "NAFDM", "NOTFS", "OCDM", "OFDM", "OTFS", "SEFDM", "Waveform"]

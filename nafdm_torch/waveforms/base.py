@@ -1,0 +1,155 @@
+"""The interface through which links and detectors reach any waveform."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from nafdm_torch import checks
+from nafdm_torch.block import Block
+from nafdm_torch.errors import InputError
+from nafdm_torch.waveforms.fourier import ScaledToeplitz
+
+MIN_LEARNED_ALPHA = 1e-3
+
+
+class FastForm(NamedTuple):
+    """A, C = A A^H and A^H A as scaled Toeplitz matrices."""
+
+    demodulation: ScaledToeplitz
+    correlation: ScaledToeplitz
+    time_correlation: ScaledToeplitz
+
+
+class Waveform(Block):
+    """A linear map s = A^H x from N symbols to N samples, whose subcarriers have unit energy.
+
+    A subclass writes :meth:`modulate` and :meth:`demodulate`; the rest follows from them.
+
+    Args:
+        num_subcarriers: N.
+        alpha: Bandwidth compression in (0, 1]; 1 is orthogonal.
+        cp_length: Samples of cyclic prefix.
+    """
+
+    alpha: float | Tensor
+    _like: Tensor
+
+    def __init__(self, num_subcarriers: int = 32, alpha: float = 1.0, cp_length: int = 8) -> None:
+        super().__init__()
+        self.num_subcarriers = checks.whole_number(
+            "num_subcarriers", num_subcarriers, 1, checks.MAX_SUBCARRIERS
+        )
+        self.cp_length = checks.whole_number("cp_length", cp_length, 0, checks.MAX_DELAY)
+        self.alpha = checks.real_number("alpha", alpha)
+        if not 0 < self.alpha <= 1:
+            raise InputError(f"alpha={alpha} is outside (0, 1]; 1 is orthogonal, 0.85 the paper's")
+        self.register_buffer("_like", torch.empty(0), persistent=False)
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__
+
+    @property
+    def device(self) -> torch.device:
+        return self._like.device
+
+    def modulate(self, symbols: Tensor) -> Tensor:
+        """s = A^H x, ``[..., N]`` to ``[..., N]``, without the prefix."""
+        raise NotImplementedError
+
+    def demodulate(self, samples: Tensor) -> Tensor:
+        """y = A r, ``[..., N]`` to ``[..., N]``."""
+        raise NotImplementedError
+
+    def forward(self, symbols: Tensor) -> Tensor:
+        return self.modulate(symbols)
+
+    def fast_form(self) -> FastForm | None:
+        """Structure that lets the compiled detectors work by FFT; None makes them dense."""
+        return None
+
+    def add_prefix(self, samples: Tensor) -> Tensor:
+        """``[..., N]`` to ``[..., cp_length + N]``."""
+        checks.last_dimension("samples", samples, self.num_subcarriers)
+        time = torch.arange(-self.cp_length, self.num_subcarriers, device=samples.device)
+        return samples[..., time % self.num_subcarriers]
+
+    def remove_prefix(self, samples: Tensor) -> Tensor:
+        """``[..., cp_length + N]`` to ``[..., N]``."""
+        checks.last_dimension("samples", samples, self.cp_length + self.num_subcarriers)
+        return samples[..., self.cp_length :]
+
+    def subcarriers(self, index: Tensor, dtype: torch.dtype = torch.complex128) -> Tensor:
+        """The time samples ``[..., N]`` of the subcarriers ``index`` ``[...]``."""
+        position = torch.arange(self.num_subcarriers, device=index.device)
+        return self.modulate((index[..., None] == position).to(dtype))
+
+    def matrix(self, dtype: torch.dtype = torch.complex128) -> Tensor:
+        """The demodulation matrix A, ``[N, N]``."""
+        return self.subcarriers(self._all_rows()).conj().resolve_conj().to(dtype)
+
+    def correlation_rows(self, index: Tensor) -> Tensor:
+        """Rows ``[R]`` of C = A A^H, as ``[R, N]`` in complex128."""
+        form = self.fast_form()
+        if form is not None:
+            return form.correlation.rows(index)
+        return self.demodulate(self.subcarriers(index)).conj().resolve_conj()
+
+    def correlation_matrix(self, dtype: torch.dtype = torch.complex128) -> Tensor:
+        """C = A A^H, ``[N, N]``: by the closed form where the waveform has one."""
+        return self.correlation_rows(self._all_rows()).to(dtype)
+
+    def value(self, name: str) -> float:
+        """A setting such as ``alpha`` as it stands now, learnable or not."""
+        current = self._current(name)
+        return current.item() if isinstance(current, Tensor) else current
+
+    def describe(self) -> dict[str, Any]:
+        """The class and the present values of its settings, which rebuild this waveform."""
+        described = super().describe()
+        described.pop("learnable", None)
+        for name in described.keys() - {"class"}:
+            held = getattr(self, name, None)
+            if isinstance(held, int | float) or (isinstance(held, Tensor) and held.ndim == 0):
+                described[name] = self.value(name)
+        return described
+
+    def signature(self) -> Hashable:
+        """Changes whenever A does, so that tables derived from A can be kept."""
+        numbers = tuple(v for v in vars(self).values() if type(v) in (int, float, str))
+        state = tuple(t.cpu().numpy().tobytes() for t in self.state_dict().values())
+        return type(self), repr(self.options), numbers, state
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{k}={v}" for k, v in self.describe().items() if k != "class")
+
+    def _make_learnable(self, names: Sequence[str] | str | bool, known: Sequence[str]) -> None:
+        if isinstance(names, bool):
+            names = known if names else ()
+        for name in dict.fromkeys([names] if isinstance(names, str) else names):
+            start = getattr(self, checks.one_of("learnable", name, known))
+            setattr(self, name, nn.Parameter(torch.tensor(start, dtype=torch.float64)))
+
+    def _current(self, name: str) -> Any:
+        held = getattr(self, name)
+        if not isinstance(held, Tensor):
+            return held
+        held = held.real.double()
+        if name == "alpha":
+            # The gradient passes the clamp, so that an alpha pushed past 1 can come back.
+            return held.detach().clamp(MIN_LEARNED_ALPHA, 1) + (held - held.detach())
+        return held
+
+    def _frame(self, name: str, tensor: Tensor) -> Tensor:
+        checks.last_dimension(name, tensor, self.num_subcarriers)
+        return tensor.to(torch.promote_types(tensor.dtype, torch.complex64))
+
+    def _all_rows(self) -> Tensor:
+        if self.num_subcarriers > checks.MAX_DENSE_SUBCARRIERS:
+            raise InputError(
+                f"num_subcarriers={self.num_subcarriers} is above the limit of "
+                f"{checks.MAX_DENSE_SUBCARRIERS} for a dense N x N matrix"
+            )
+        return torch.arange(self.num_subcarriers, device=self.device)
