@@ -1,0 +1,28 @@
+"""Detectors, one algorithm a file. Each takes ``(waveform, constellation, **options)``."""
+
+from nafdm_torch.detectors.base import Detection, Detector, Layer
+from nafdm_torch.detectors.hard_id import ID
+from nafdm_torch.detectors.learned import LearnedDetector
+from nafdm_torch.detectors.mmse import MMSE
+from nafdm_torch.detectors.soft_id import SoftID
+from nafdm_torch.detectors.sphere import SphereDecoder
+from nafdm_torch.detectors.unfolded_ep import UnfoldedEP
+from nafdm_torch.detectors.unfolded_pic import UnfoldedPIC
+from nafdm_torch.detectors.unfolded_soft_id import UnfoldedSoftID
+from nafdm_torch.detectors.weights import load_detector, save_detector
+
+__all__ = [
+    "ID",
+    "MMSE",
+    "Detection",
+    "Detector",
+    "Layer",
+    "LearnedDetector",
+    "SoftID",
+    "SphereDecoder",
+    "UnfoldedEP",
+    "UnfoldedPIC",
+    "UnfoldedSoftID",
+    "load_detector",
+    "save_detector",
+]

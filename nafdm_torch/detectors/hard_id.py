@@ -1,0 +1,50 @@
+"""The conventional iterative detector of the SEFDM literature."""
+
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from nafdm_torch import checks
+from nafdm_torch.channels import Channel
+from nafdm_torch.constellation import QAM
+from nafdm_torch.detectors.base import Detector, Layer
+from nafdm_torch.detectors.linear import MIN_GAIN, equalize
+from nafdm_torch.waveforms import Waveform
+
+if TYPE_CHECKING:
+    from nafdm_torch.kernels.launch import Launch
+
+
+class ID(Detector):
+    """z = x_bar - (C - I) x, where x snaps to the alphabet outside a shrinking dead zone.
+
+    In iteration k of K, a symbol snaps if both its axes lie further than 1 - k / K half-spacings
+    from a decision boundary. The others are fed back as they are.
+    """
+
+    def __init__(
+        self, waveform: Waveform, constellation: QAM, iterations: int = 10, **options: Any
+    ) -> None:
+        super().__init__(waveform, constellation, **options)
+        self.iterations = checks.whole_number("iterations", iterations, 1, checks.MAX_LAYERS)
+
+    def detect(self, received: Tensor, channel: Channel, noise_var: Tensor) -> list[Layer]:
+        qam, waveform = self.constellation, self.waveform
+        equalized, mse = equalize(waveform, received, channel, noise_var)
+        variance = mse / (1 - mse).clamp_min(MIN_GAIN)
+        boundaries = qam.levels(mse).sort().values[:-1] + qam.half_spacing
+        estimate, layers = equalized, []
+        for done in range(1, self.iterations + 1):
+            cleaned = equalized - (waveform.demodulate(waveform.modulate(estimate)) - estimate)
+            logits = qam.demap(cleaned, variance, max_log=True)
+            margin = (qam.to_axes(cleaned)[..., None] - boundaries).abs().amin((-2, -1))
+            sure = margin > (1 - done / self.iterations) * qam.half_spacing
+            estimate = torch.where(sure, qam.decide(logits), cleaned)
+            layers.append(Layer(logits, cleaned))
+        return layers
+
+    def launch(self) -> "Launch":
+        from nafdm_torch.kernels.hard_id import bind_id
+
+        return bind_id(self.waveform, self.constellation, self.iterations, MIN_GAIN)

@@ -1,0 +1,45 @@
+"""The linear algebra that detectors start from, on dense matrices."""
+
+import torch
+from torch import Tensor
+
+from nafdm_torch.channels import Channel
+from nafdm_torch.waveforms import Waveform
+
+# Keeps 1 - mse away from 0 on a channel that passes nothing.
+MIN_GAIN = 1e-6
+
+
+def regularised_inverse(gram: Tensor, diagonal: Tensor) -> Tensor:
+    """(gram + diag(diagonal))^-1 for ``[B, n, n]`` and ``[B, n]`` or ``[B, 1]``."""
+    return torch.linalg.inv(gram + torch.diag_embed(diagonal.expand(gram.shape[:-1])))
+
+
+def equalize(
+    waveform: Waveform, received: Tensor, channel: Channel, noise_var: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The paper's x_bar = A (H_T^H H_T + sigma^2 I)^-1 H_T^H r, which is biased.
+
+    Returns:
+        x_bar ``[B, N]``, and the mean squared error of the time samples ``[B, 1]``.
+    """
+    matrix = channel.matrix()
+    inverse = regularised_inverse(matrix.mH @ matrix, noise_var[:, None])
+    samples = (inverse @ channel.adjoint(received)[..., None])[..., 0]
+    mse = noise_var * inverse.diagonal(dim1=-2, dim2=-1).real.mean(-1)
+    return waveform.demodulate(samples), mse[:, None]
+
+
+def matched_filter(waveform: Waveform, received: Tensor, channel: Channel) -> tuple[Tensor, Tensor]:
+    """G = F^H F ``[B, N, N]`` and F^H r ``[B, N]``, for the whole link F = H_T A^H."""
+    link = channel.matrix() @ waveform.matrix(received.dtype).to(received.device).mH
+    return link.mH @ link, (link.mH @ received[..., None])[..., 0]
+
+
+def real_system(gram: Tensor, matched: Tensor, num_axes: int) -> tuple[Tensor, Tensor]:
+    """The same system over the real axes, with a symbol's two axes next to each other."""
+    if num_axes == 1:
+        return gram.real, matched.real
+    upper = torch.stack([gram.real, -gram.imag], dim=-1).flatten(-2)
+    lower = torch.stack([gram.imag, gram.real], dim=-1).flatten(-2)
+    return torch.stack([upper, lower], dim=-2).flatten(1, 2), torch.view_as_real(matched).flatten(1)

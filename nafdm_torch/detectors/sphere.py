@@ -1,0 +1,66 @@
+"""Maximum-likelihood detection by a compiled tree search."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nafdm_torch import checks
+from nafdm_torch.channels import Channel
+from nafdm_torch.constellation import QAM
+from nafdm_torch.detectors.base import Detection, Detector
+from nafdm_torch.detectors.linear import matched_filter, real_system
+from nafdm_torch.detectors.unfolded_ep import UnfoldedEP
+from nafdm_torch.waveforms import Waveform
+
+
+class SphereDecoder(Detector):
+    """The x that minimises |r - H_T A^H x|^2, for every frame that stays within the node budget.
+
+    H_T A^H is close to singular, so the search factors G + lambda I in place of G. That adds
+    lambda |x|^2 to the metric, and each axis takes its part back as the cost
+    lambda (a_max^2 - a^2) of its level a. These costs are never negative, so pruning stays exact
+    for every order.
+
+    The search starts from the answer of untrained EP. A frame that runs out of nodes returns the
+    best point seen and is marked in ``budget_hit``. The logits compare the answer with its
+    single-symbol neighbours only, so they are too confident, and they carry no gradient.
+
+    Args:
+        max_nodes: Tree nodes that one frame may visit.
+    """
+
+    dense_matrices = 12
+
+    def __init__(
+        self, waveform: Waveform, constellation: QAM, max_nodes: int = 2_000_000, **options: Any
+    ) -> None:
+        super().__init__(waveform, constellation, **options)
+        self.max_nodes = checks.whole_number("max_nodes", max_nodes, 1, 2**62)
+
+    @torch.no_grad()
+    def _run(
+        self, received: Tensor, channel: Channel, noise_var: Tensor, delicate: Tensor, trace: bool
+    ) -> Detection:
+        from nafdm_torch.kernels.sphere import search
+
+        qam, step = self.constellation, min(self._frames_at_once(), 512)
+        guide = UnfoldedEP(self.waveform, qam, 8, damping=0.3, variance_floor=0.02, max_snr_db=35)
+        starts = qam.to_axes(guide(received, channel, noise_var).symbols).flatten(1).double()
+        logits, hits = [], []
+        for first in range(0, len(received), step):
+            part, double = slice(first, first + step), torch.complex128
+            system = matched_filter(
+                self.waveform, received[part].to(double), channel[part].to(double)
+            )
+            gram, matched = real_system(*system, qam.num_axes)
+            variance = noise_var[part].double()
+            best, hit = search(gram, matched, variance, starts[part], qam, self.max_nodes)
+            energy = gram.diagonal(dim1=-2, dim2=-1)
+            pull = matched - (gram @ best[..., None])[..., 0] + energy * best
+            scores = qam.level_scores(pull, energy).unflatten(1, (-1, qam.num_axes))
+            logits.append(qam.bit_logits(scores, max_log=True) / variance[:, None])
+            hits.append(hit)
+        joined = torch.cat(logits).to(noise_var.dtype)
+        bits = (joined > 0).to(torch.int8)
+        return Detection(qam.decide(joined), bits, joined, budget_hit=torch.cat(hits))

@@ -1,0 +1,83 @@
+"""Soft ID unrolled, with learned damping and soft feedback."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nafdm_torch import checks
+from nafdm_torch.channels import Channel
+from nafdm_torch.constellation import QAM
+from nafdm_torch.detectors.base import Layer
+from nafdm_torch.detectors.learned import LearnedDetector, as_array, per_layer
+from nafdm_torch.detectors.linear import equalize
+from nafdm_torch.detectors.redetection import Calibration
+from nafdm_torch.detectors.soft_id import SoftID
+from nafdm_torch.waveforms import Waveform
+
+if TYPE_CHECKING:
+    from nafdm_torch.kernels.launch import Launch
+
+
+class UnfoldedSoftID(LearnedDetector, SoftID):
+    """The iteration of :class:`SoftID`, with a damping and a temperature learned for each layer.
+
+    Layer k feeds back mean symbols under the LLR divisor t_k (1 + w_k mse) in place of 2 sigma^2,
+    where mse is the equaliser's error in that frame. With ``damping=1`` and ``feedback="hard"``
+    the decisions are those of :class:`SoftID`, whose options all apply.
+
+    Args:
+        damping: Start value of the new estimate's share; one number, or one for each layer.
+        temperature: Start value of t_k. None scales 0.5 to the alphabet's spacing.
+        feedback: ``"soft"``, or ``"hard"``, which keeps 2 sigma^2 and has no temperature.
+        learn_damping: False freezes the dampings.
+        learn_temperature: False freezes t_k and w_k.
+    """
+
+    def __init__(
+        self,
+        waveform: Waveform,
+        constellation: QAM,
+        iterations: int = 10,
+        damping: float | Sequence[float] = 1.0,
+        temperature: float | Sequence[float] | None = None,
+        feedback: str = "soft",
+        learn_damping: bool = True,
+        learn_temperature: bool = True,
+        **options: Any,
+    ) -> None:
+        super().__init__(waveform, constellation, iterations=iterations, **options)
+        self.soft = checks.one_of("feedback", feedback, ("soft", "hard")) == "soft"
+        count, learn = self.iterations, checks.flag("learn_damping", learn_damping)
+        # The last layer feeds nothing back, so it has no damping.
+        self.log_damping = per_layer("damping", damping, count - 1, learn, high=1)
+        learn = checks.flag("learn_temperature", learn_temperature) and self.soft
+        start = constellation.half_spacing**2 if temperature is None else temperature
+        self.log_temperature = per_layer("temperature", start, count, learn)
+        self.log_mse_weight = per_layer("mse_weight", 1.0, count, learn)
+        self.calibration = Calibration().requires_grad_(self.redetect > 0)
+
+    def detect(self, received: Tensor, channel: Channel, noise_var: Tensor) -> list[Layer]:
+        equalized, mse = equalize(self.waveform, received, channel, noise_var)
+        temperatures = [2 * noise_var[:, None]] * self.iterations
+        if self.soft:
+            base, weight = self.log_temperature.to(mse).exp(), self.log_mse_weight.to(mse).exp()
+            temperatures = list((base * (1 + weight * mse)).split(1, dim=1))
+        dampings = [*self.log_damping.to(mse).exp(), torch.ones_like(mse)]
+        layers = self.cancel(equalized, zip(temperatures, dampings, strict=True), self.soft)
+        if self.redetect:
+            last = layers[-1] = layers[-1]._replace(supervised=True)
+            found = self.redetected(received, channel, noise_var, last)
+            layers.append(self.calibration(last, found))
+        return layers
+
+    def launch(self) -> "Launch":
+        schedule = np.tile([1.0, 0.0, 0.0, 2.0], (self.iterations, 1))
+        schedule[:-1, :1] = as_array(self.log_damping)
+        if self.soft:
+            schedule[:, 1:3] = as_array(self.log_temperature, self.log_mse_weight)
+            schedule[:, 2] *= schedule[:, 1]
+            schedule[:, 3] = 0
+        return self._bind(schedule, self.soft, as_array(self.calibration.log_weights)[:, 0])

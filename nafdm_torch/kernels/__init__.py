@@ -1,0 +1,1 @@
+"""Compiled CPU twins of the detectors. Importing any module here loads Numba."""

@@ -1,0 +1,168 @@
+"""Demapping on lanes: the twins of the methods of ``QAM``.
+
+Symbols are complex vectors ``[N]``, logits real ones ``[N * bits_per_symbol]``. A ``weight`` or a
+variance is a complex vector too, whose two parts belong to the two axes.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nafdm_torch.constellation import QAM
+from nafdm_torch.kernels.grids import axes_of, empty
+from nafdm_torch.kernels.jit import helper
+from nafdm_torch.kernels.lane_types import Grid
+from nafdm_torch.kernels.lanes import decay, floor, log, magnitude, maximum, minimum, pair, where
+
+
+class Alphabet(NamedTuple):
+    axes: int
+    bits_per_axis: int
+    half_spacing: float
+    max_level: float
+    levels: np.ndarray
+
+
+def alphabet_of(qam: QAM) -> Alphabet:
+    levels = qam.levels().numpy()
+    return Alphabet(qam.num_axes, qam.bits_per_axis, qam.half_spacing, qam.max_level, levels)
+
+
+@helper
+def nearest_level(value: Any, half_spacing: float, max_level: float) -> Any:
+    level = (floor(value * (0.5 / half_spacing)) * 2 + 1) * half_spacing
+    return minimum(maximum(level, -max_level), max_level)
+
+
+@helper
+def demap(alphabet: Alphabet, symbols: Grid, variance: Any, max_log: bool) -> Grid:
+    """Logits under one variance a frame."""
+    pull, weight = empty(symbols[0], symbols.rows, 1), empty(symbols[0], symbols.rows, 1)
+    precision = 1 / variance
+    for n in range(symbols.rows):
+        pull[n], weight[n] = symbols[n] * precision, pair(precision, precision)
+    return bit_logits(alphabet, pull, weight, max_log)
+
+
+@helper
+def bit_logits(alphabet: Alphabet, pull: Grid, weight: Grid, max_log: bool) -> Grid:
+    """Logits when level a has the log-likelihood 2 pull a - weight a^2."""
+    axes, depth, levels = alphabet.axes, alphabet.bits_per_axis, alphabet.levels
+    pulls, weights, like = axes_of(pull), axes_of(weight), pull[0].real
+    logits = empty(like, pull.rows * axes * depth, 1)
+    if depth == 1:
+        for i in range(logits.rows):
+            logits[i] = pulls[i * (3 - axes)] * (-4 * alphabet.half_spacing)
+        return logits
+    scores, best, total = empty(like, len(levels), 1), empty(like, 2, 1), empty(like, 2, 1)
+    for i in range(2 * pull.rows):
+        for q in range(len(levels)):
+            scores[q] = (pulls[i] * 2 - weights[i] * levels[q]) * levels[q]
+        for bit in range(depth):
+            shift = depth - 1 - bit
+            best[0], best[1], total[0], total[1] = scores[0], scores[1 << shift], 0, 0
+            for q in range(len(levels)):
+                best[(q >> shift) & 1] = maximum(best[(q >> shift) & 1], scores[q])
+            logit = best[1] - best[0]
+            if not max_log:
+                for q in range(len(levels)):
+                    total[(q >> shift) & 1] += decay(best[(q >> shift) & 1] - scores[q])
+                logit += log(total[1] / total[0])
+            logits[((i >> 1) * depth + bit) * 2 + (i & 1)] = logit
+    return logits
+
+
+@helper
+def symbols_from(alphabet: Alphabet, logits: Grid, soft: bool) -> Grid:
+    """The decided symbols, or the mean ones if ``soft``."""
+    axes, depth = alphabet.axes, alphabet.bits_per_axis
+    one = logits[0] * 0 + 1
+    symbols = empty(pair(one, one), logits.rows // (axes * depth), 1)
+    parts = axes_of(symbols)
+    for n in range(symbols.rows):
+        parts[2 * n + 1] = 0
+        for axis in range(axes):
+            amplitude = one * 0
+            for step in range(depth):
+                logit = logits[(n * depth + depth - 1 - step) * axes + axis]
+                size = (1 << step) - amplitude
+                if soft:
+                    odds = decay(magnitude(logit))
+                    size *= (1 - odds) / (1 + odds)
+                amplitude = where(logit > 0, 0 - size, size)
+            parts[2 * n + axis] = amplitude * alphabet.half_spacing
+    return symbols
+
+
+@helper
+def decide(alphabet: Alphabet, logits: Grid) -> Grid:
+    return symbols_from(alphabet, logits, np.bool_(False))
+
+
+@helper
+def moments(alphabet: Alphabet, pull: Grid, weight: Grid) -> tuple[Grid, Grid]:
+    """Mean and variance of each axis."""
+    levels, half = alphabet.levels, alphabet.half_spacing
+    mean, variance = empty(pull[0], pull.rows, 1), empty(pull[0], pull.rows, 1)
+    pulls, weights, means, variances = (
+        axes_of(pull),
+        axes_of(weight),
+        axes_of(mean),
+        axes_of(variance),
+    )
+    zero = pulls[0] * 0
+    odds = empty(zero, len(levels), 1)
+    for i in range(2 * pull.rows):
+        if i & 1 >= alphabet.axes:
+            means[i], variances[i] = 0, 0
+        elif len(levels) == 2:
+            against = decay(magnitude(pulls[i]) * (4 * half))
+            share = half / (1 + against)
+            means[i] = where(pulls[i] > 0, 1 - against, against - 1) * share
+            variances[i] = against * share * share * 4
+        else:
+            best, total, first, second = zero - np.inf, zero, zero, zero
+            for q in range(len(levels)):
+                odds[q] = (pulls[i] * 2 - weights[i] * levels[q]) * levels[q]
+                best = maximum(best, odds[q])
+            for q in range(len(levels)):
+                odds[q] = decay(best - odds[q])
+                total, first = total + odds[q], first + odds[q] * levels[q]
+            first /= total
+            for q in range(len(levels)):
+                second += odds[q] * (first - levels[q]) * (first - levels[q])
+            means[i], variances[i] = first, second / total
+    return mean, variance
+
+
+@helper
+def log_variances(alphabet: Alphabet, logits: Grid) -> Grid:
+    """The log of each symbol's variance when its bits are independent."""
+    axes, depth, levels = alphabet.axes, alphabet.bits_per_axis, alphabet.levels
+    zero, count = logits[0] * 0, len(levels)
+    result, log_prob = empty(zero, logits.rows // (axes * depth), 1), empty(zero, axes, count)
+    for n in range(result.rows):
+        # The two likeliest levels of an axis differ in its least certain bit: the largest term.
+        best = zero - np.inf
+        for axis in range(axes):
+            for q in range(count):
+                log_prob[axis, q] = 0
+            likeliest, weakest = zero, zero + np.inf
+            for bit in range(depth):
+                logit = logits[(n * depth + bit) * axes + axis]
+                size = magnitude(logit)
+                logit = size if bit == 0 else logit
+                toll = log(1 + decay(size))
+                likeliest, weakest = likeliest - toll, minimum(weakest, size)
+                for q in range(count):
+                    favour = logit if (q >> (depth - 1 - bit)) & 1 else 0 - logit
+                    log_prob[axis, q] += minimum(favour, 0) - toll
+            best = maximum(best, likeliest * 2 - weakest)
+        total = zero
+        for axis in range(axes):
+            for q in range(count):
+                for other in range(q):
+                    gap = maximum(best - (log_prob[axis, q] + log_prob[axis, other]), 0)
+                    total += decay(gap) * (levels[q] - levels[other]) ** 2
+        result[n] = best + log(total)
+    return result

@@ -1,0 +1,157 @@
+"""Dense linear algebra on lanes, in 4 x 4 blocks that stay in registers.
+
+Matrices are real and symmetric, of an order padded to a multiple of 4; only the blocks on and
+below the diagonal are set.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from nafdm_torch.kernels.grids import empty
+from nafdm_torch.kernels.jit import helper
+from nafdm_torch.kernels.lane_types import Grid
+from nafdm_torch.kernels.lanes import conj, mac, maximum, sqrt
+
+# Beyond this the lanes' matrices outgrow the caches, and LAPACK on one frame at a time is quicker.
+DENSE_KERNELS_UP_TO = 128
+
+
+def dense_bytes(size: int) -> int:
+    """What a single-precision lane holds at N = ``size``."""
+    return 72 * size**2
+
+
+@helper
+def gram_matrix(subcarriers: Any, taps: Grid, delays: Any, axes: int) -> Grid:
+    """F^H F for F = H_T A^H, over the real axes; a symbol's two are next to each other."""
+    size, zero = len(subcarriers), taps[0] * 0
+    order = (axes * size + 3) & -4
+    link, gram = empty(zero, size, size), empty(zero.real, order, order)
+    for u in range(size):
+        for n in range(size):
+            total = zero
+            for tap in range(taps.rows):
+                total = mac(total, taps[tap, n], subcarriers[u, max(n + size - delays[tap], 0)])
+            link[u, n] = total
+    for u in range(size, size + 3):
+        for n in range(size):
+            link[u, n] = 0
+    for u in range(0, order // axes, 2):
+        for v in range(0, u + 1, 2):
+            a = b = c = d = zero
+            for n in range(size):
+                upper, lower, left, right = (
+                    conj(link[u, n]),
+                    conj(link[u + 1, n]),
+                    link[v, n],
+                    link[v + 1, n],
+                )
+                a, b = mac(a, upper, left), mac(b, upper, right)
+                c, d = mac(c, lower, left), mac(d, lower, right)
+            for corner, entry in enumerate((a, b, c, d)):
+                i, j = (u + (corner >> 1)) * axes, (v + (corner & 1)) * axes
+                gram[i, j] = entry.real
+                if axes == 2:
+                    gram[i, j + 1], gram[i + 1, j] = 0 - entry.imag, entry.imag
+                    gram[i + 1, j + 1] = entry.real
+    for i in range(0, order, 4):
+        for k in range(4):
+            gram[i + (k >> 1), i + 2 + (k & 1)] = gram[i + 2 + (k & 1), i + (k >> 1)]
+    return gram
+
+
+@helper
+def _less(column: Any, other: Any, factor: Any) -> Any:
+    a, b, c, d = column
+    return (
+        a - other[0] * factor,
+        b - other[1] * factor,
+        c - other[2] * factor,
+        d - other[3] * factor,
+    )
+
+
+@helper
+def _times(column: Any, factor: Any) -> Any:
+    return column[0] * factor, column[1] * factor, column[2] * factor, column[3] * factor
+
+
+@helper
+def _solve_rows(source: Grid, target: Grid, factor: Grid, i: int, first: int, ready: int) -> None:
+    """Rows i to i + 3 of X in X L^T = source, from the column ``first`` on.
+
+    Both the Cholesky factor L and its inverse are made of this step. L holds the reciprocals of its
+    diagonal, and is known up to the row ``ready``; the block there is left as a Schur complement.
+    """
+    for j in range(first, min(ready + 4, factor.rows), 4):
+        a = source[i, j], source[i + 1, j], source[i + 2, j], source[i + 3, j]
+        b = source[i, j + 1], source[i + 1, j + 1], source[i + 2, j + 1], source[i + 3, j + 1]
+        c = source[i, j + 2], source[i + 1, j + 2], source[i + 2, j + 2], source[i + 3, j + 2]
+        d = source[i, j + 3], source[i + 1, j + 3], source[i + 2, j + 3], source[i + 3, j + 3]
+        for k in range(first, j):
+            known = target[i, k], target[i + 1, k], target[i + 2, k], target[i + 3, k]
+            a, b = _less(a, known, factor[j, k]), _less(b, known, factor[j + 1, k])
+            c, d = _less(c, known, factor[j + 2, k]), _less(d, known, factor[j + 3, k])
+        if j < ready:
+            a = _times(a, factor[j, j])
+            b = _times(_less(b, a, factor[j + 1, j]), factor[j + 1, j + 1])
+            c = _less(_less(c, a, factor[j + 2, j]), b, factor[j + 2, j + 1])
+            c = _times(c, factor[j + 2, j + 2])
+            d = _less(_less(d, a, factor[j + 3, j]), b, factor[j + 3, j + 1])
+            d = _times(_less(d, c, factor[j + 3, j + 2]), factor[j + 3, j + 3])
+        target[i, j], target[i + 1, j], target[i + 2, j], target[i + 3, j] = a
+        target[i, j + 1], target[i + 1, j + 1], target[i + 2, j + 1], target[i + 3, j + 1] = b
+        target[i, j + 2], target[i + 1, j + 2], target[i + 2, j + 2], target[i + 3, j + 2] = c
+        target[i, j + 3], target[i + 1, j + 3], target[i + 2, j + 3], target[i + 3, j + 3] = d
+
+
+@helper
+def cholesky(gram: Grid, diagonal: Grid) -> Grid:
+    """L with L L^T = gram + diag(diagonal), and the reciprocals of its diagonal in their place."""
+    order = gram.rows
+    factor = empty(diagonal[0], order, order)
+    for i in range(0, order, 4):
+        _solve_rows(gram, factor, factor, i, np.int64(0), i)
+        for row in range(i, i + 4):
+            for column in range(i, row + 1):
+                entry = factor[row, column]
+                for k in range(i, column):
+                    entry -= factor[row, k] * factor[column, k]
+                if column < row:
+                    factor[row, column] = entry * factor[column, column]
+                else:
+                    factor[row, row] = 1 / sqrt(maximum(entry, 0) + diagonal[row])
+    return factor
+
+
+@helper
+def inverse_rows(factor: Grid, target: Grid, shift: int, i: int) -> None:
+    """Rows i to i + 3 of L^-T, from the column i on, into ``target`` from the row ``shift`` on."""
+    for row in range(4):
+        for column in range(i, factor.rows):
+            target[shift + row, column] = 0
+        target[shift + row, i + row] = 1
+    _solve_rows(target, target, factor, shift, i, factor.rows)
+
+
+@helper
+def solve(factor: Grid, vector: Grid) -> Grid:
+    """(L L^T)^-1 vector."""
+    order = factor.rows
+    result = empty(vector[0], order, 1)
+    for i in range(0, order, 4):
+        rows = vector[i], vector[i + 1], vector[i + 2], vector[i + 3]
+        for k in range(i):
+            column = factor[i, k], factor[i + 1, k], factor[i + 2, k], factor[i + 3, k]
+            rows = _less(rows, column, result[k])
+        result[i], result[i + 1], result[i + 2], result[i + 3] = rows
+        for row in range(i, i + 4):
+            for k in range(i, row):
+                result[row] -= factor[row, k] * result[k]
+            result[row] *= factor[row, row]
+    for row in range(order - 1, -1, -1):
+        known = result[row] = result[row] * factor[row, row]
+        for k in range(row):
+            result[k] -= factor[row, k] * known
+    return result

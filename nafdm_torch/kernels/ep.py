@@ -1,0 +1,122 @@
+"""The kernel of unrolled expectation propagation."""
+
+from typing import Any
+
+import numpy as np
+
+from nafdm_torch.constellation import QAM
+from nafdm_torch.kernels import dense, tables
+from nafdm_torch.kernels.alphabet import Alphabet, alphabet_of, bit_logits, moments
+from nafdm_torch.kernels.dense import cholesky, gram_matrix, inverse_rows, solve
+from nafdm_torch.kernels.frames import back_through_channel, load, store
+from nafdm_torch.kernels.grids import axes_of, empty
+from nafdm_torch.kernels.jit import helper, kernel
+from nafdm_torch.kernels.lane_types import WIDTH, Grid
+from nafdm_torch.kernels.lanes import maximum, where
+from nafdm_torch.kernels.launch import Batch, Launch
+from nafdm_torch.kernels.products import product
+from nafdm_torch.kernels.tables import Operator
+from nafdm_torch.waveforms import Waveform
+
+
+def bind_ep(
+    waveform: Waveform,
+    qam: QAM,
+    prior_precision: float,
+    cavity_scales: np.ndarray,
+    refits: np.ndarray,
+    clip: bool,
+    min_cavity: float,
+) -> Launch | None:
+    """Each row of ``refits`` is a layer's damping, variance scale, absolute and relative variance
+    floor, and the precision to which a lower one is raised if ``clip``."""
+    if waveform.num_subcarriers > dense.DENSE_KERNELS_UP_TO:
+        return None
+    return Launch(
+        run_ep,
+        lambda dtype: (
+            tables.subcarriers(waveform, dtype),
+            tables.operator(waveform, "demodulation", dtype),
+            *(alphabet_of(qam), prior_precision, cavity_scales, refits, clip, min_cavity),
+        ),
+        qam.bits_per_symbol,
+        dense.dense_bytes(waveform.num_subcarriers),
+    )
+
+
+@helper
+def _marginals(
+    gram: Grid, matched: Grid, noise: Any, precision: Grid, shift: Grid
+) -> tuple[Grid, Grid]:
+    """Means and precisions of the Gaussian posterior, with ``noise`` the variance of one axis."""
+    order = gram.rows
+    loading, pulled, panel = empty(noise, order, 1), empty(noise, order, 1), empty(noise, 4, order)
+    for i in range(order):
+        loading[i], pulled[i] = precision[i] * noise, matched[i] + shift[i] * noise
+    factor, marginal = cholesky(gram, loading), empty(noise, order, 1)
+    for i in range(0, order, 4):
+        inverse_rows(factor, panel, np.int64(0), i)
+        for row in range(4):
+            total = noise * 0
+            for k in range(i, order):
+                total += panel[row, k] * panel[row, k]
+            marginal[i + row] = 1 / (total * noise)
+    return solve(factor, pulled), marginal
+
+
+@kernel
+def run_ep(
+    thread: int,
+    threads: int,
+    batch: Batch,
+    subcarriers: np.ndarray,
+    demodulation: Operator,
+    alphabet: Alphabet,
+    prior_precision: float,
+    cavity_scales: np.ndarray,
+    refits: np.ndarray,
+    clip: bool,
+    min_cavity: float,
+) -> None:
+    size, axes = len(subcarriers), alphabet.axes
+    stride = 3 - axes
+    for start in range(thread * WIDTH, len(batch.frames), threads * WIDTH):
+        received, taps, noise = load(batch, start)
+        gram = gram_matrix(subcarriers, taps, batch.delays, axes)
+        filtered = axes_of(
+            product(demodulation, back_through_channel(taps, batch.delays, received))
+        )
+        order = gram.rows
+        matched, precision, shift = (
+            empty(noise, order, 1),
+            empty(noise, order, 1),
+            empty(noise, order, 1),
+        )
+        for i in range(order):
+            matched[i] = filtered[i * stride] if i < axes * size else noise * 0
+            precision[i], shift[i] = axes * prior_precision, 0
+        # These hold half the cavity's pull and precision, which is what demapping takes.
+        pull, weight = empty(received[0], size, 1), empty(received[0], size, 1)
+        pulls, weights = axes_of(pull), axes_of(weight)
+
+        for layer in range(len(cavity_scales)):
+            means, marginal = _marginals(gram, matched, noise * 0.5, precision, shift)
+            scale = 0.5 / cavity_scales[layer]
+            for i in range(axes * size):
+                weights[i * stride] = maximum(marginal[i] - precision[i], min_cavity) * scale
+                pulls[i * stride] = (means[i] * marginal[i] - shift[i]) * scale
+            if layer == len(refits):
+                break
+            mean, variance = moments(alphabet, pull, weight)
+            means, variances = axes_of(mean), axes_of(variance)
+            damping, floor = min(refits[layer, 0], 1.0), refits[layer, 2] * alphabet.half_spacing**2
+            for i in range(axes * size):
+                cavity = weights[i * stride] * 2
+                fitted = maximum(variances[i * stride] * refits[layer, 1], floor)
+                refit = cavity / (fitted * cavity + refits[layer, 3]) - cavity
+                refit = maximum(refit, refits[layer, 4]) if clip else refit
+                share = where(refit > 0, noise * 0 + damping, 0)
+                precision[i] += share * (refit - precision[i])
+                moved = means[i * stride] * (refit + cavity) - pulls[i * stride] * 2
+                shift[i] += share * (moved - shift[i])
+        store(batch, start, alphabet, bit_logits(alphabet, pull, weight, np.bool_(False)))

@@ -1,0 +1,72 @@
+"""The conventional iterative detector's kernel."""
+
+from typing import Any
+
+import numpy as np
+
+from nafdm_torch.constellation import QAM
+from nafdm_torch.kernels import tables
+from nafdm_torch.kernels.alphabet import Alphabet, alphabet_of, demap, nearest_level
+from nafdm_torch.kernels.equalizer import equalize
+from nafdm_torch.kernels.frames import load, store
+from nafdm_torch.kernels.jit import helper, kernel
+from nafdm_torch.kernels.lane_types import WIDTH
+from nafdm_torch.kernels.lanes import magnitude, maximum, minimum, pair, where
+from nafdm_torch.kernels.launch import Batch, Launch
+from nafdm_torch.kernels.products import product
+from nafdm_torch.kernels.tables import Operator
+from nafdm_torch.waveforms import Waveform
+
+
+def bind_id(waveform: Waveform, qam: QAM, iterations: int, min_gain: float) -> Launch:
+    return Launch(
+        run_id,
+        lambda dtype: (
+            tables.operator(waveform, "demodulation", dtype),
+            tables.operator(waveform, "ici", dtype),
+            alphabet_of(qam),
+            iterations,
+            min_gain,
+        ),
+        qam.bits_per_symbol,
+    )
+
+
+@helper
+def _margin(value: Any, level: Any, half_spacing: float, max_level: float) -> Any:
+    """The distance to the nearest boundary. An outermost level has none on its far side."""
+    outward = magnitude(value) - magnitude(level)
+    outermost = magnitude(level) > max_level - half_spacing
+    return half_spacing + where(outermost, outward, 0 - magnitude(outward))
+
+
+@kernel
+def run_id(
+    thread: int,
+    threads: int,
+    batch: Batch,
+    demodulation: Operator,
+    ici: Operator,
+    alphabet: Alphabet,
+    iterations: int,
+    min_gain: float,
+) -> None:
+    half, top = alphabet.half_spacing, alphabet.max_level
+    for start in range(thread * WIDTH, len(batch.frames), threads * WIDTH):
+        received, taps, noise = load(batch, start)
+        samples, mse = equalize(received, taps, batch.delays, noise, np.bool_(True))
+        estimate = equalized = product(demodulation, samples)
+        for done in range(1, iterations + 1):
+            estimate = product(ici, estimate)
+            for n in range(estimate.rows):
+                cleaned = equalized[n] - estimate[n]
+                real = nearest_level(cleaned.real, half, top)
+                imag = nearest_level(cleaned.imag, half, top)
+                margin = _margin(cleaned.real, real, half, top)
+                if alphabet.axes == 2:
+                    margin = minimum(margin, _margin(cleaned.imag, imag, half, top))
+                snapped = pair(real, imag * (alphabet.axes - 1))
+                needed = (1 - done / iterations) * half if done < iterations else np.inf
+                estimate[n] = where(margin > needed, snapped, cleaned)
+        variance = mse / maximum(1 - mse, min_gain)
+        store(batch, start, alphabet, demap(alphabet, estimate, variance, np.bool_(True)))

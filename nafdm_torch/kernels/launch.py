@@ -1,0 +1,87 @@
+"""From tensors to a detector kernel and back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nafdm_torch import checks
+from nafdm_torch.channels import Channel
+from nafdm_torch.kernels import jit
+from nafdm_torch.kernels.lane_types import WIDTH
+
+
+class Batch(NamedTuple):
+    """A kernel's input and output arrays, and which of their frames it is to do."""
+
+    frames: np.ndarray
+    received: np.ndarray
+    taps: np.ndarray
+    delays: np.ndarray
+    noise_var: np.ndarray
+    symbols: np.ndarray
+    bits: np.ndarray
+    logits: np.ndarray
+
+
+@dataclass(frozen=True)
+class Launch:
+    """A kernel with a detector's settings.
+
+    Attributes:
+        entry: Called as ``entry(thread, threads, batch, *settings(dtype))``.
+        settings: The remaining arguments, for a complex dtype.
+        bits_per_symbol: Sizes the output.
+        dense_bytes: What a thread holds beyond the channel's band, for each single-precision lane.
+    """
+
+    entry: Any
+    settings: Callable[[torch.dtype], tuple[Any, ...]]
+    bits_per_symbol: int
+    dense_bytes: int = 0
+
+    def run(
+        self, received: Tensor, channel: Channel, noise_var: Tensor, delicate: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Symbols, bits and logits of a flat batch, with the ``delicate`` frames in double."""
+        if received.dtype == torch.complex128 or not delicate.any():
+            return self._call(received, channel, noise_var, np.arange(len(received)))
+        # Frame by frame, so that no frame's answer depends on which others share its batch.
+        outputs = self._call(received, channel, noise_var, np.flatnonzero(~delicate.numpy()))
+        index, double = delicate.nonzero()[:, 0], torch.complex128
+        inputs = received[index].to(double), channel[index].to(double), noise_var[index].double()
+        for output, part in zip(outputs, self._call(*inputs, np.arange(len(index))), strict=True):
+            output[index] = part.to(output.dtype)
+        return outputs
+
+    def _call(
+        self, received: Tensor, channel: Channel, noise_var: Tensor, frames: np.ndarray
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        count, size = received.shape
+        logits = noise_var.new_empty(count, size * self.bits_per_symbol)
+        outputs = (
+            received.new_empty(count, size),
+            logits.new_empty(logits.shape, dtype=torch.int8),
+            logits,
+        )
+        if len(frames) == 0:
+            return outputs
+        delays = np.array(channel.delays) % size
+        arrays = [array_of(tensor) for tensor in (received, channel.taps, noise_var, *outputs)]
+        batch = Batch(frames, arrays[0], arrays[1], delays, *arrays[2:])
+        band = min(2 * int(delays.max() - delays.min()), size)
+        per_lane = self.dense_bytes + 8 * size * (2 * band + len(delays) + 16)
+        per_thread = per_lane * WIDTH * received.element_size() // 8
+        what = f"num_subcarriers={size} with delays up to {delays.max()}"
+        checks.fits_in_memory(what, per_thread, "lower either")
+        threads = min(checks.MAX_WORKING_BYTES // per_thread, -(-len(frames) // WIDTH))
+        jit.run(self.entry, threads, batch, *self.settings(received.dtype))
+        return outputs
+
+
+def array_of(tensor: Tensor, dtype: torch.dtype | None = None) -> np.ndarray:
+    """A contiguous array, which shares the tensor's memory where it can."""
+    return tensor.detach().resolve_conj().resolve_neg().to("cpu", dtype).contiguous().numpy()

@@ -1,0 +1,125 @@
+"""The kernel of soft ID and of its unrolled twin."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from nafdm_torch.constellation import QAM
+from nafdm_torch.kernels import tables
+from nafdm_torch.kernels.alphabet import Alphabet, alphabet_of, demap, log_variances, symbols_from
+from nafdm_torch.kernels.energies import all_energies, chosen_energies
+from nafdm_torch.kernels.equalizer import equalize
+from nafdm_torch.kernels.frames import load, store
+from nafdm_torch.kernels.jit import helper, kernel
+from nafdm_torch.kernels.lane_types import WIDTH, Grid
+from nafdm_torch.kernels.lanes import any_lane, inner, maximum, minimum, pair
+from nafdm_torch.kernels.launch import Batch, Launch
+from nafdm_torch.kernels.products import product
+from nafdm_torch.kernels.redetection import calibrate, choose, redetect
+from nafdm_torch.kernels.tables import EnergyTable, Operator
+from nafdm_torch.waveforms import Waveform
+
+
+def bind_soft_id(
+    waveform: Waveform,
+    qam: QAM,
+    schedule: np.ndarray,
+    soft: bool,
+    ici_span: int | None,
+    count: int,
+    weighted: bool,
+    calibration: np.ndarray,
+) -> Launch:
+    """Each row of ``schedule`` is an iteration's damping, then a, b and c of its LLR divisor
+    a + b mse + c sigma^2. An empty ``calibration`` leaves the logits as they are."""
+    size = waveform.num_subcarriers
+    tabulated = size <= tables.ENERGY_TABLE_UP_TO and 8 * count > size
+    # Undamped hard feedback under one divisor repeats itself once it stops changing.
+    settles = not soft and bool((schedule == schedule[-1]).all())
+
+    def settings(dtype: torch.dtype) -> tuple[Any, ...]:
+        names = ("modulation", "demodulation", "weighting")
+        return (
+            *(tables.operator(waveform, name, dtype) for name in names),
+            tables.interference(waveform, ici_span, dtype),
+            tables.energy_table(waveform, weighted, tabulated, dtype),
+            *(alphabet_of(qam), schedule, soft, settles, count, weighted, calibration),
+        )
+
+    return Launch(run_soft_id, settings, qam.bits_per_symbol)
+
+
+@helper
+def _cancel(
+    alphabet: Alphabet,
+    ici: Operator,
+    equalized: Grid,
+    mse: Any,
+    noise: Any,
+    schedule: Any,
+    soft: bool,
+    settles: bool,
+) -> Grid:
+    top, estimate, layer = alphabet.max_level, equalized, np.int64(0)
+    while True:
+        cleaned = product(ici, estimate)
+        for n in range(cleaned.rows):
+            z = equalized[n] - cleaned[n]
+            cleaned[n] = pair(
+                minimum(maximum(z.real, -top), top), minimum(maximum(z.imag, -top), top)
+            )
+        divisor = schedule[layer, 1] + schedule[layer, 2] * mse + schedule[layer, 3] * noise
+        logits = demap(alphabet, cleaned, divisor, np.bool_(False))
+        if layer == len(schedule) - 1:
+            return logits
+        update, damping, change = symbols_from(alphabet, logits, soft), schedule[layer, 0], mse * 0
+        for n in range(cleaned.rows):
+            change += inner(update[n] - estimate[n], update[n] - estimate[n])
+            update[n] = update[n] * damping + estimate[n] * (1 - damping)
+        if settles and not any_lane(change > 0):
+            return logits
+        estimate, layer = update, layer + 1
+
+
+@kernel
+def run_soft_id(
+    thread: int,
+    threads: int,
+    batch: Batch,
+    modulation: Operator,
+    demodulation: Operator,
+    weighting: Operator,
+    ici: Operator,
+    table: EnergyTable,
+    alphabet: Alphabet,
+    schedule: np.ndarray,
+    soft: bool,
+    settles: bool,
+    count: int,
+    weighted: bool,
+    calibration: np.ndarray,
+) -> None:
+    delays, size = batch.delays, batch.received.shape[1]
+    for start in range(thread * WIDTH, len(batch.frames), threads * WIDTH):
+        received, taps, noise = load(batch, start)
+        samples, mse = equalize(received, taps, delays, noise, soft)
+        equalized = product(demodulation, samples)
+        logits = _cancel(alphabet, ici, equalized, mse, noise, schedule, soft, settles)
+        if count:
+            ranks = log_variances(alphabet, logits)
+            chosen = choose(ranks, count)
+            if len(table.group):
+                energies = all_energies(table, taps, delays, size)
+            else:
+                energies = chosen_energies(
+                    modulation, demodulation, weighted, taps, delays, chosen, size
+                )
+            found = redetect(
+                alphabet, modulation, demodulation, weighting, weighted,
+                received, taps, delays, noise, logits, ranks, energies,
+            )  # fmt: skip
+            if len(calibration):
+                calibrate(logits, found, calibration)
+            logits = found
+        store(batch, start, alphabet, logits)

@@ -1,0 +1,159 @@
+"""What the kernels need to know of a waveform, worked out once and kept."""
+
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from functools import wraps
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nafdm_torch.kernels.launch import array_of
+from nafdm_torch.waveforms import Waveform
+from nafdm_torch.waveforms.fourier import ScaledToeplitz, phasor
+from nafdm_torch.waveforms.ici import ici_power, prune_ici
+
+DENSE, TOEPLITZ, SPARSE = range(3)
+# Up to this size a dense product is as quick as two FFTs of twice the length.
+DENSE_UP_TO = 40
+ENERGY_TABLE_UP_TO = 64
+TABLES_KEPT = 32
+
+Table = TypeVar("Table")
+_kept: OrderedDict[Hashable, Any] = OrderedDict()
+
+
+class Operator(NamedTuple):
+    """A fixed N x N matrix.
+
+    Attributes:
+        kind: ``DENSE``, ``TOEPLITZ`` or ``SPARSE``.
+        values: The matrix with its rows padded to a multiple of 4; or the rows left, right,
+            bit-reversed spectrum and twiddles; or the entries kept in each row.
+        columns: Where the sparse entries stand.
+    """
+
+    kind: int
+    values: np.ndarray
+    columns: np.ndarray = np.empty((0, 0), np.int32)
+
+
+class EnergyTable(NamedTuple):
+    """Gives all N energies a_u^H Q a_u from the lower triangle of Q = H_T^H W H_T.
+
+    Entry (i, j) of Q, times ``factor[j, i]``, goes into the sum ``group[j, i]``; the energies are
+    Re(basis @ sums). With chirps every diagonal of Q is one group, which saves a factor of N.
+    """
+
+    weighting: np.ndarray
+    group: np.ndarray
+    factor: np.ndarray
+    basis: np.ndarray
+
+
+def kept(build: Callable[..., Table]) -> Callable[..., Table]:
+    @wraps(build)
+    def lookup(waveform: Waveform, *settings: Hashable) -> Table:
+        key = (build.__name__, waveform.signature(), settings)
+        table = _kept.pop(key, None)
+        if table is None:
+            with torch.no_grad():
+                table = build(waveform, *settings)
+        _kept[key] = table
+        if len(_kept) > TABLES_KEPT:
+            _kept.popitem(last=False)
+        return table
+
+    return lookup
+
+
+def dense(matrix: Tensor, dtype: torch.dtype) -> Operator:
+    padded = torch.nn.functional.pad(matrix.resolve_conj(), (0, 0, 0, -len(matrix) % 4))
+    return Operator(DENSE, array_of(padded, dtype))
+
+
+def toeplitz(matrix: ScaledToeplitz, dtype: torch.dtype) -> Operator:
+    spectrum = matrix.spectrum().cpu()
+    length = len(spectrum)
+    reversal = torch.arange(length).reshape([2] * (length.bit_length() - 1))
+    reversal = reversal.permute(*reversed(range(reversal.ndim))).flatten()
+    values = spectrum.new_zeros(4, length)
+    values[0, : len(matrix.left)], values[1, : len(matrix.left)] = matrix.left, matrix.right
+    values[2] = spectrum[reversal] / length
+    values[3] = phasor(-torch.arange(length, dtype=torch.float64) / length)
+    return Operator(TOEPLITZ, array_of(values, dtype))
+
+
+@kept
+def operator(waveform: Waveform, name: str, dtype: torch.dtype) -> Operator:
+    """``"demodulation"`` A, ``"modulation"`` A^H, ``"ici"`` C - I or ``"weighting"`` A^H A."""
+    size = waveform.num_subcarriers
+    form = waveform.fast_form() if size > DENSE_UP_TO else None
+    if form is None:
+        matrix = waveform.matrix()
+        if name in ("ici", "weighting"):
+            ici = name == "ici"
+            return dense(
+                (matrix @ matrix.mH).fill_diagonal_(0) if ici else matrix.mH @ matrix, dtype
+            )
+        return dense(matrix if name == "demodulation" else matrix.mH, dtype)
+    off_diagonal = form.correlation.diagonals.clone()
+    off_diagonal[size - 1] = 0
+    forms = {
+        "demodulation": form.demodulation,
+        "modulation": form.demodulation.adjoint(),
+        "ici": form.correlation._replace(diagonals=off_diagonal),
+        "weighting": form.time_correlation,
+    }
+    return toeplitz(forms[name], dtype)
+
+
+@kept
+def interference(waveform: Waveform, span: int | None, dtype: torch.dtype) -> Operator:
+    """C_D - I."""
+    if span is None or span == waveform.num_subcarriers - 1:
+        return operator(waveform, "ici", dtype)
+    pruned = prune_ici(waveform, span)
+    if 2 * span > waveform.num_subcarriers:
+        return dense(pruned.dense(), dtype)
+    return Operator(SPARSE, array_of(pruned.values, dtype), array_of(pruned.columns, torch.int32))
+
+
+@kept
+def mean_ici(waveform: Waveform) -> float:
+    return ici_power(waveform).item()
+
+
+@kept
+def subcarriers(waveform: Waveform, dtype: torch.dtype) -> np.ndarray:
+    """Row u holds subcarrier u twice over, so that a cyclic delay needs no modulo."""
+    return array_of(waveform.matrix().conj().repeat(1, 2), dtype)
+
+
+@kept
+def energy_table(
+    waveform: Waveform, weighted: bool, wanted: bool, dtype: torch.dtype
+) -> EnergyTable:
+    """The table for W = A^H A if ``weighted``, else for W = I; an empty one unless ``wanted``."""
+    size = waveform.num_subcarriers if wanted else 0
+    matrix = waveform.matrix().cpu() if wanted else torch.zeros(0, 0, dtype=torch.complex128)
+    weighting = matrix.mH @ matrix if weighted else torch.eye(size, dtype=matrix.dtype)
+    group, factor = torch.zeros(size, size, dtype=torch.int32), torch.ones_like(matrix)
+    basis: list[Tensor] = []
+    for lag in range(size):
+        terms = (matrix[:, lag:] * matrix[:, : size - lag].conj()).T * (2 if lag else 1)
+        ratios = terms @ terms[0].conj() / terms[0].norm().clamp_min(1e-100) ** 2
+        if torch.allclose(ratios[:, None] * terms[0], terms, rtol=0, atol=1e-13):
+            group.diagonal(lag).fill_(len(basis))
+            factor.diagonal(lag).copy_(ratios)
+            basis.append(terms[0])
+        else:
+            group.diagonal(lag).copy_(len(basis) + torch.arange(len(terms)))
+            basis.extend(terms)
+    return EnergyTable(
+        array_of(weighting.T.repeat(2, 2), dtype),
+        array_of(group),
+        array_of(factor, dtype),
+        dense(torch.stack(basis, dim=1) if basis else matrix, dtype).values,
+    )
