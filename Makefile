@@ -1,0 +1,51 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALLED := $(VENV)/.installed
+SHIPPED := nafdm_torch/detectors/shipped
+
+.PHONY: install demo lint test bench weights ladder gallery
+
+install: $(INSTALLED)
+
+$(INSTALLED): pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet -c constraints.txt -e '.[sionna,ray,slurm,dev]'
+	touch $@
+
+demo: install
+	$(BIN)/python train.py detector=unfolded_soft_id output_dir=runs/demo/train
+	$(BIN)/python evaluate.py experiment=demo output_dir=runs/demo \
+		detectors.unfolded_soft_id.weights=runs/demo/train/weights.pt
+	@echo "TensorBoard: $(BIN)/tensorboard --logdir runs/demo"
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+test: lint
+	$(BIN)/pytest -n 2 --dist worksteal
+
+bench: install
+	$(BIN)/python -m benchmarks.speed
+
+# Each name is detector, order and alpha.
+WEIGHTS := $(foreach detector,unfolded_soft_id unfolded_pic unfolded_ep, \
+	$(foreach alpha,0.8 0.85 0.9,$(detector)-4qam-$(alpha))) unfolded_ep-4qam-0.7 unfolded_ep-16qam-0.85
+part = $(word $(1),$(subst -, ,$*))
+
+weights: $(WEIGHTS:%=train-%)
+
+train-%: install
+	rm -rf runs/weights/$*
+	$(BIN)/python train.py detector=$(call part,1) modulation.order=$(subst qam,,$(call part,2)) \
+		waveform.alpha=$(call part,3) output_dir=runs/weights/$*
+	cp runs/weights/$*/weights.pt $(SHIPPED)/$*.pt
+
+ladder: install
+	$(BIN)/python -m benchmarks.ladder
+
+gallery: install
+	$(BIN)/nafdm-paper budget=full output_dir=runs/paper-full
+	cp runs/paper-full/*.png runs/paper-full/claims.md docs/gallery/

@@ -1,0 +1,5 @@
+_target_: nafdm_torch.ProfileChannel
+profile: ??? # a CSV file with the columns delay_ns and power_db
+carrier_hz: 4e9
+subcarrier_spacing_hz: 30e3
+speed_kmh: 500

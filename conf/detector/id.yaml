@@ -1,0 +1,2 @@
+_target_: nafdm_torch.ID
+iterations: 10

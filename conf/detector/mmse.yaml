@@ -1,0 +1,2 @@
+_target_: nafdm_torch.MMSE
+unbiased: true

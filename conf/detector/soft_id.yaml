@@ -1,0 +1,5 @@
+_target_: nafdm_torch.SoftID
+iterations: 10
+redetect: null # null: all
+ici_span: null # null: all
+metric: paper

@@ -1,0 +1,10 @@
+_target_: nafdm_torch.UnfoldedSoftID
+weights: pretrained # or a weights.pt, which brings its own options; null for untrained
+training:
+  snr_db: [5, 28]
+  snr_tilt: 1.2
+  batch_size: 128
+  pool: 16
+  max_steps: 300
+  lr: 0.06
+  gradient_clip_val: 0.005

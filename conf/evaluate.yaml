@@ -1,0 +1,33 @@
+defaults:
+  - common
+  - waveform: nafdm
+  - channel: paper
+  - code: none
+  - executor: local
+  - detectors: [mmse, soft_id, unfolded_soft_id, unfolded_ep]
+  - _self_
+  - experiment: null
+
+modulation:
+  order: 4
+csi:
+  kappa: 0
+  distribution: disc
+  per_path: false
+
+snr_db: null # Es/N0, a list or one number; 5 to 30 in steps of 2.5 unless this or ebn0_db is set
+ebn0_db: null
+stop:
+  frame_errors: 200
+  max_frames: 1000000
+target_ber: [1e-3, 1e-4]
+baselines: true
+export:
+  path: null # a .mat or .npz file for nafdm-detect
+  frames: 1000 # at each point
+  mat_version: "5"
+
+label: null
+seed: 0
+device: cpu
+output_dir: null # null: a folder under runs/, named after the settings

@@ -1,0 +1,6 @@
+_target_: nafdm_torch.NAFDM
+num_subcarriers: 32
+alpha: 1.0
+c1: null # null: (2 ceil(max Doppler) + 1) / 2N, from the channel
+c2: 0.0
+cp_length: 8

@@ -1,0 +1,5 @@
+_target_: nafdm_torch.NOTFS
+num_subcarriers: 32
+alpha: 0.85
+delay_bins: 4
+cp_length: 8

@@ -1,0 +1,6 @@
+_target_: nafdm_torch.NAFDM
+num_subcarriers: 32
+alpha: 0.85
+c1: 0.0
+c2: 0.0
+cp_length: 8

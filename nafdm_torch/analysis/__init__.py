@@ -1,0 +1,27 @@
+"""What follows from the equations alone, without running a detector."""
+
+from nafdm_torch.analysis.bounds import Baseline, baselines, matched_filter_bound, mmse_ber
+from nafdm_torch.analysis.closed_forms import awgn_ber, path_response, rayleigh_ber
+from nafdm_torch.analysis.complexity import detection_multiplications, modulation_multiplications
+from nafdm_torch.analysis.spectrum import (
+    occupied_bandwidth,
+    papr_db,
+    power_spectrum,
+    spectral_efficiency,
+)
+
+__all__ = [
+    "Baseline",
+    "awgn_ber",
+    "baselines",
+    "detection_multiplications",
+    "matched_filter_bound",
+    "mmse_ber",
+    "modulation_multiplications",
+    "occupied_bandwidth",
+    "papr_db",
+    "path_response",
+    "power_spectrum",
+    "rayleigh_ber",
+    "spectral_efficiency",
+]

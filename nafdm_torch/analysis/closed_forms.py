@@ -1,0 +1,77 @@
+"""Exact expressions: the effective channel of one path, and the BER of Gray QAM."""
+
+import math
+from functools import cache
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from scipy.special import ndtr
+from torch import Tensor
+
+from nafdm_torch import checks
+from nafdm_torch.constellation import QAM
+from nafdm_torch.waveforms import NAFDM
+from nafdm_torch.waveforms.fourier import dirichlet, phasor
+
+
+def path_response(waveform: NAFDM, delay: int, doppler: float) -> Tensor:
+    """H_i = A Delta Pi^l A^H for one path, ``[N, N]`` in complex128, as eta zeta / N.
+
+    The paper's zeta holds only where the chirp is N-periodic. Here the l samples that come from
+    the prefix keep their own chirp phase, so this holds for every c1.
+    """
+    size = waveform.num_subcarriers
+    delay = checks.whole_number("delay", delay, 0, size)
+    alpha, c1, c2 = (waveform.value(name) for name in ("alpha", "c1", "c2"))
+    q = torch.arange(size, dtype=torch.float64)
+    p = q[:, None]
+    frequency = (alpha * (p - q) + doppler) / size + 2 * c1 * delay
+    eta = phasor(c1 * delay**2 - alpha * q * delay / size + c2 * (q**2 - p**2))
+    wrap = phasor(alpha * q + c1 * size * (size - 2 * delay))
+    prefix = wrap * dirichlet(frequency - 2 * c1 * size, delay)
+    return eta * (prefix - dirichlet(frequency, delay) + dirichlet(frequency, size)) / size
+
+
+@cache
+def tail_weights(order: int) -> tuple[np.ndarray, np.ndarray]:
+    """Weights w and factors c for which the BER in AWGN is sum w Q(sqrt(2 c Es/N0))."""
+    qam = QAM(order)
+    labels = qam.level_labels[qam.levels().argsort()].numpy()
+    weights = np.zeros(qam.num_levels - 1)
+    for sent, label in enumerate(labels):
+        wrong = (labels != label).sum(-1)
+        for steps in (np.diff(wrong[sent:]), np.diff(wrong[sent::-1])):
+            weights[: len(steps)] += steps
+    distances = (2 * np.arange(len(weights)) + 1) * qam.half_spacing
+    return weights / (qam.num_levels * qam.bits_per_axis), distances**2
+
+
+def awgn_ber(order: int, snr_db: ArrayLike) -> np.ndarray:
+    """The exact BER of Gray QAM in AWGN at Es/N0 ``snr_db``.
+
+    >>> round(float(awgn_ber(2, 0.0)), 4)
+    0.0786
+    """
+    weights, factors = tail_weights(order)
+    return ndtr(-np.sqrt(2 * factors * _linear(snr_db)[..., None])) @ weights
+
+
+def rayleigh_ber(order: int, snr_db: ArrayLike) -> np.ndarray:
+    """The exact BER of Gray QAM in flat Rayleigh fading at the mean Es/N0 ``snr_db``."""
+    weights, factors = tail_weights(order)
+    snr = factors * _linear(snr_db)[..., None]
+    return 0.5 / (1 + snr + np.sqrt(snr * (1 + snr))) @ weights
+
+
+def diversity_ber(order: int, snr_db: float, branch_powers: np.ndarray) -> np.ndarray:
+    """The BER when independent Rayleigh branches ``[..., P]`` combine, by Craig's integral."""
+    weights, factors = tail_weights(order)
+    nodes, widths = np.polynomial.legendre.leggauss(32)
+    snr = factors[:, None] * _linear(snr_db) / np.sin((nodes + 1) * math.pi / 4) ** 2
+    log_terms = sum(np.log1p(power[..., None, None] * snr) for power in branch_powers.T)
+    return (np.exp(-log_terms) @ widths @ weights / 4).T
+
+
+def _linear(snr_db: ArrayLike) -> np.ndarray:
+    return 10 ** (np.asarray(snr_db, dtype=float) / 10)

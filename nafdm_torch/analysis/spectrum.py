@@ -1,0 +1,41 @@
+"""Spectral efficiency by the paper's definition, and what a waveform measurably occupies."""
+
+import torch
+from torch import Tensor
+
+from nafdm_torch.link import Link
+from nafdm_torch.waveforms.ici import squared_magnitude
+
+OVERSAMPLING = 8
+
+
+def spectral_efficiency(link: Link) -> float:
+    """The paper's r log2(M) / (alpha (1 + T_CP / T)) in bit/s/Hz.
+
+    It is nominal: it credits a bandwidth of alpha, while a sampled chirp fills the whole band
+    whatever alpha is. :func:`occupied_bandwidth` measures that.
+    """
+    waveform = link.waveform
+    overhead = 1 + waveform.cp_length / waveform.num_subcarriers
+    bits = link.code_rate * link.constellation.bits_per_symbol
+    return bits / (waveform.value("alpha") * overhead)
+
+
+def power_spectrum(samples: Tensor) -> Tensor:
+    """The mean periodogram of frames ``[B, N]``: shares of the power from 0 to the sample rate."""
+    power = squared_magnitude(torch.fft.fft(samples, n=OVERSAMPLING * samples.shape[-1])).mean(0)
+    return power / power.sum()
+
+
+def occupied_bandwidth(spectrum: Tensor, share: float = 0.99) -> float:
+    """The narrowest cyclic band that holds ``share`` of the power, over the sample rate."""
+    count = len(spectrum)
+    total = spectrum.double().repeat(2).cumsum(0)
+    ends = torch.searchsorted(total, total[:count] + share * spectrum.sum())
+    return (ends - torch.arange(count, device=ends.device)).min().item() / count
+
+
+def papr_db(samples: Tensor) -> Tensor:
+    """Each frame's peak over its mean power, at the sample rate: ``[..., N]`` to ``[...]``."""
+    power = squared_magnitude(samples)
+    return 10 * (power.amax(-1) / power.mean(-1)).log10()

@@ -1,0 +1,1 @@
+"""The commands: config in, objects out. Only this package knows Hydra."""

@@ -1,0 +1,92 @@
+"""The command line, checked and restated before Hydra reads it."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from hydra._internal.utils import get_args_parser
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException
+
+from nafdm_torch.cli.configs import SUFFIXES, Library
+from nafdm_torch.errors import InputError
+
+# Free text, which Hydra's grammar would take for a number or refuse for a space or a bracket.
+TEXT_KEYS = ("label", "output_dir", "input", "output", "path", "weights", "profile", "address")
+
+
+@dataclass
+class Arguments:
+    """
+    Attributes:
+        for_hydra: The restated command line.
+        swept: The keys that a sweep varies.
+        code_folders: Where the classes that the user's configs name may be.
+    """
+
+    library: Library
+    for_hydra: list[str]
+    swept: list[str]
+    code_folders: list[Path]
+
+
+def parse_arguments(command: str, tokens: Sequence[str]) -> Arguments:
+    """Every value becomes a forced override, so that our own check can name a misspelt key."""
+    parsed = get_args_parser().parse_intermixed_args(tokens)
+    folders = [Path(parsed.config_dir).resolve()] if parsed.config_dir else []
+    if folders and not folders[0].is_dir():
+        raise InputError(f"--config-dir {parsed.config_dir} is no folder")
+    sweep = parsed.multirun or "hydra.mode=MULTIRUN" in parsed.overrides
+    code_folders = [place for folder in folders for place in (folder, folder.parent)]
+    arguments = Arguments(Library(command, folders), [], [], code_folders)
+    for token in parsed.overrides:
+        text = _restate(token, sweep, arguments)
+        try:
+            override = OverridesParser.create().parse_override(text)
+        except HydraException:
+            raise InputError(
+                f"cannot read {token}; write key=value, or 'key=[a,b]' for a list"
+            ) from None
+        if override.is_sweep_override():
+            if not sweep:
+                raise InputError(
+                    f"{token} gives several values; write a list as 'key=[a,b]', a decimal with a "
+                    "point, or add --multirun to sweep"
+                )
+            arguments.swept.append(override.get_key_element())
+        elif sweep and text.startswith("++output_dir=") and "${" not in text:
+            arguments.for_hydra.insert(0, text.replace("++output_dir", "hydra.sweep.dir", 1))
+        arguments.for_hydra.append(text)
+    arguments.for_hydra += [token for token in tokens if token not in parsed.overrides]
+    return arguments
+
+
+def _restate(token: str, sweep: bool, arguments: Arguments) -> str:
+    name, equals, value = token.partition("=")
+    key = name.lstrip("+")
+    if not equals or key.startswith(("hydra.", "hydra/", "~")) or "@" in key:
+        return token
+    if key in arguments.library.groups and value != "null":
+        return f"{key}={_restate_choices(key, value, arguments)}"
+    if key.rpartition(".")[2] in TEXT_KEYS and value != "null" and not value.startswith(("'", '"')):
+        value = ",".join(map(_quoted, value.split(",") if sweep else [value]))
+    return f"++{key}={value}"
+
+
+def _restate_choices(group: str, value: str, arguments: Arguments) -> str:
+    def choose(match: re.Match[str]) -> str:
+        choice = match[0].strip(" '\"")
+        if Path(choice).suffix in SUFFIXES:
+            arguments.code_folders.append(Path(choice).resolve().parent)
+        return arguments.library.choose(group, choice)
+
+    restated = re.sub(r"[^\[\],]*[^\[\],\s][^\[\],]*", choose, value)
+    if not restated.strip("[] "):
+        raise InputError(f"{group}={value} names nothing")
+    return restated
+
+
+def _quoted(text: str) -> str:
+    escaped = re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + ("\\'" if m[2] else ""), text)
+    return f"'{escaped}'"

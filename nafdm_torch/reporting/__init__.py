@@ -1,0 +1,1 @@
+"""Plots and tables, drawn from saved results without running anything."""

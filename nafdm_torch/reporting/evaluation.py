@@ -1,0 +1,41 @@
+"""Everything that an evaluation leaves beside its results file."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+from rich.console import Console
+
+from nafdm_torch.files.safe import write_atomically
+from nafdm_torch.reporting.curves import plot_results
+from nafdm_torch.reporting.style import save
+from nafdm_torch.reporting.tables import closing_tables, notes
+from nafdm_torch.simulation import Results
+
+
+def report(results: Results, folder: Path, targets: Sequence[float], axis: str) -> None:
+    """Print the tables, and write them, the plots and the TensorBoard events."""
+    from torch.utils.tensorboard import SummaryWriter
+
+    console, tables = Console(), closing_tables(results, targets, axis)
+    for table in tables:
+        console.print(table)
+    console.print("\n".join(notes(results)), markup=False, highlight=False)
+    parts = [f"**{table.title}**\n\n{table.markdown()}" for table in tables]
+    text = "\n".join([*parts, *(f"{line}\n" for line in notes(results))])
+    write_atomically(folder / "summary.md", text)
+    figure = plot_results(results, axis)
+    save(figure, folder / "ber")
+    save(plot_results(results, axis, "effective_se"), folder / "se", ["png"])
+
+    # The events follow from the results, so those of an earlier, shorter run would only confuse.
+    events = folder / "tensorboard" / "evaluation"
+    for stale in events.glob("events.out.tfevents.*"):
+        stale.unlink()
+    with SummaryWriter(events) as writer:
+        writer.add_figure("evaluation/ber", figure, 0, close=False)
+        writer.add_text("evaluation/summary", text, 0)
+        for row in results.rows():
+            if row["ber"]:
+                tag = f"log10_ber_by_tenths_of_a_db/{row['detector']}"
+                writer.add_scalar(tag, math.log10(row["ber"]), round(10 * row[axis]))

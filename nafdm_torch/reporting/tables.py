@@ -1,0 +1,80 @@
+"""The closing tables of an evaluation."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from rich import box
+from rich.table import Table as RichTable
+from rich.text import Text
+
+from nafdm_torch.simulation import Results
+from nafdm_torch.simulation.crossing import crossing
+
+REFERENCE = "soft_id"
+
+
+class Table(NamedTuple):
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+    def markdown(self) -> str:
+        lines = [self.header, ["---"] * len(self.header), *self.rows]
+        return "".join(f"| {' | '.join(c.replace('|', '/') for c in line)} |\n" for line in lines)
+
+    def __rich__(self) -> RichTable:
+        table = RichTable(title=Text(self.title), title_justify="left", box=box.SIMPLE_HEAD)
+        for heading in self.header:
+            table.add_column(Text(heading), overflow="fold")
+        for row in self.rows:
+            table.add_row(*map(Text, row))
+        return table
+
+
+def short(number: float) -> str:
+    """``1e-4`` for 0.0001."""
+    mantissa, exponent = f"{number:.2e}".split("e")
+    return f"{float(mantissa):g}e{int(exponent)}"
+
+
+def closing_tables(results: Results, targets: Sequence[float], axis: str) -> list[Table]:
+    curves = {name: rows for name in results.detectors if (rows := results.curve(name))}
+    unit = "SNR" if axis == "snr_db" else "Eb/N0"
+    tables = []
+    for rate in ("ber", "bler") if results.summary["coded"] else ("ber",):
+        cells = {
+            (name, row[axis]): f"{row[rate]:.2e}" if row[rate] else f"<{row[f'{rate}_high']:.1e}"
+            for name, rows in curves.items()
+            for row in rows
+        }
+        points = sorted({point for _, point in cells})
+        lines = [[f"{at:g}", *(cells.get((name, at), "") for name in curves)] for at in points]
+        title = f"{rate.upper()}: {results.summary['title']}"
+        tables.append(Table(title, [f"{unit} dB", *curves], lines))
+    for target in targets:
+        needed = {name: crossing(rows, target, axis) for name, rows in curves.items()}
+        header = ["Detector", f"{unit} dB (95 %)"]
+        lines = [[name, estimate.text()] for name, estimate in needed.items()]
+        if REFERENCE in needed:
+            header.append("Gain over soft ID, dB")
+            for line, (name, estimate) in zip(lines, needed.items(), strict=True):
+                gain = needed[REFERENCE].minus(estimate)
+                line.append("" if name == REFERENCE else gain.text(interval=False))
+        tables.append(Table(f"{unit} at BER {short(target)}", header, lines))
+    return tables
+
+
+def notes(results: Results) -> list[str]:
+    """What a reader of the tables must know."""
+    lines = [
+        f"Nominal spectral efficiency {results.summary['nominal_se']:.3f} bit/s/Hz. It credits a "
+        "bandwidth of alpha, but a sampled chirp fills the whole band."
+    ]
+    for row in results.rows():
+        if row["budget_hits"]:
+            lines.append(
+                f"{row['detector']} ran out of nodes on {row['budget_hits']} of "
+                f"{row['frames'] * results.summary['frames_per_block']} frames at SNR "
+                f"{row['snr_db']:g} dB; those may not be maximum-likelihood decisions."
+            )
+    return lines

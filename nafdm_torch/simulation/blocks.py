@@ -1,0 +1,88 @@
+"""The unit of work: one block of frames, drawn from its own seed and counted by each detector."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import nn
+
+from nafdm_torch.errors import InputError
+from nafdm_torch.link import Frames, Link
+from nafdm_torch.simulation.tally import Tally
+from nafdm_torch.streams import Stream, generator_for
+
+# These two fix which frames a seed stands for. Changing one needs a new results format version.
+TAP_VALUES_PER_BLOCK = 2**20
+DOUBLINGS = 5
+
+
+class Block(NamedTuple):
+    number: int
+    start: int
+    stop: int
+
+
+class Task(NamedTuple):
+    """A block at one SNR, and the frames ``(start, stop)`` in it that each detector still owes."""
+
+    snr_db: float
+    block: Block
+    spans: dict[str, tuple[int, int]]
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that a worker needs. The frames depend on the link, the seed and the SNR alone."""
+
+    link: Link
+    detectors: Mapping[str, nn.Module]
+    seed: int
+
+    @cached_property
+    def largest_block(self) -> int:
+        size = self.link.waveform.num_subcarriers
+        values = size * self.link.frames_per_block * max(4, len(self.link.channel.delays(size)))
+        return 1 << max(0, (TAP_VALUES_PER_BLOCK // values).bit_length() - 1)
+
+    def block_at(self, frame: int) -> Block:
+        """The block that holds ``frame``. The first ones double, so that easy points end soon."""
+        largest = self.largest_block
+        first = max(1, largest >> DOUBLINGS)
+        if frame < largest:
+            number = (frame // first).bit_length()
+            return Block(number, (first << number >> 1) if number else 0, first << number)
+        start = frame - frame % largest
+        return Block((largest // first).bit_length() - 1 + frame // largest, start, start + largest)
+
+    def draw(self, snr_db: float, block: Block) -> Frames:
+        generator = generator_for(Stream.EVALUATION, self.seed, block.number, snr_db)
+        return self.link(block.stop - block.start, snr_db, generator)
+
+    @torch.no_grad()
+    def count(self, task: Task) -> dict[str, Tally]:
+        frames, offset = self.draw(task.snr_db, task.block), task.block.start
+        return {
+            name: self._count(name, frames[start - offset : stop - offset])
+            for name, (start, stop) in task.spans.items()
+        }
+
+    def _count(self, name: str, frames: Frames) -> Tally:
+        started = time.perf_counter()
+        found = self.detectors[name](*frames.observation)
+        seconds = time.perf_counter() - started
+        if found.logits.sum().isnan() and found.logits.isnan().any():
+            raise InputError(
+                f"the detector {name} returned NaN logits; its errors cannot be counted"
+            )
+        code, hits = self.link.code, getattr(found, "budget_hit", None)
+        bits = found.bits if code is None else code.decode(found.logits)
+        if bits.shape != frames.payload.shape:
+            shapes = f"{list(bits.shape)}, not {list(frames.payload.shape)}"
+            raise InputError(f"the detector {name} returned bits of the shape {shapes}")
+        # Summing bytes is several times quicker than summing booleans.
+        wrong = bits.to(torch.int8) ^ frames.payload
+        errors = wrong.sum(-1, dtype=torch.int32).long()
+        return Tally.of(errors, 0 if hits is None else int(hits.sum()), seconds)

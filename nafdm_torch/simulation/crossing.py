@@ -1,0 +1,61 @@
+"""Where a measured curve reaches a target error rate."""
+
+import math
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+
+class Estimate(NamedTuple):
+    """A value in a 95 % interval. Where the points only bound it, ``value`` is None."""
+
+    value: float | None
+    low: float = -math.inf
+    high: float = math.inf
+
+    def minus(self, other: "Estimate") -> "Estimate":
+        """The difference, as if independent: too wide for detectors that share their frames."""
+        if self.value is None or other.value is None:
+            return Estimate(None, self.low - other.high, self.high - other.low)
+        value = self.value - other.value
+        below = math.hypot(self.value - self.low, other.high - other.value)
+        above = math.hypot(self.high - self.value, other.value - other.low)
+        return Estimate(value, value - below, value + above)
+
+    def text(self, style: str = ".1f", interval: bool = True) -> str:
+        """Such as ``22.9 (22.6 to 23.1)``, or ``> 35.0`` for a bound."""
+        low, high = format(self.low, style), format(self.high, style)
+        has_low, has_high = math.isfinite(self.low), math.isfinite(self.high)
+        span = (
+            f"{low} to {high}" if has_low and has_high else f"> {low}" if has_low else f"< {high}"
+        )
+        if self.value is None:
+            return span if has_low or has_high else "n/a"
+        shown = interval and low != high and (has_low or has_high)
+        return format(self.value, style) + (f" ({span})" if shown else "")
+
+
+def crossing(
+    curve: Sequence[Mapping[str, Any]], target: float, axis: str = "snr_db", rate: str = "ber"
+) -> Estimate:
+    """Where the rows of one detector first fall to ``target``, by log-linear interpolation.
+
+    Nothing is extrapolated, and a point without errors only gives a bound.
+    """
+    value, low, high = (
+        _first_crossing([(row[axis], row[key]) for row in curve], target)
+        for key in (rate, f"{rate}_low", f"{rate}_high")
+    )
+    return Estimate(value.value, low.low, high.high)
+
+
+def _first_crossing(points: list[tuple[float, float]], target: float) -> Estimate:
+    if points[0][1] <= target:
+        return Estimate(None, high=points[0][0])
+    for (left, above), (right, below) in pairwise(points):
+        if below == 0:
+            return Estimate(None, left, right)
+        if below <= target:
+            at = left + (right - left) * math.log(above / target) / math.log(above / below)
+            return Estimate(at, at, at)
+    return Estimate(None, low=points[-1][0])

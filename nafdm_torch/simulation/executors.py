@@ -1,0 +1,142 @@
+"""Where blocks run: in this process, or on Ray."""
+
+import logging
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any, NamedTuple, Protocol
+from unittest import mock
+
+import torch
+
+from nafdm_torch import checks
+from nafdm_torch.errors import InputError, import_extra
+from nafdm_torch.simulation.blocks import Job, Task
+from nafdm_torch.simulation.tally import Tally
+
+RETRIES = 10
+
+
+class Workers(NamedTuple):
+    """A started executor.
+
+    Attributes:
+        depth: How many tasks to keep under way.
+        submit: Starts a task, and returns the call that waits for its counts.
+        abandon: Drops the tasks that nobody will wait for.
+    """
+
+    depth: int
+    submit: Callable[[Task], Callable[[], dict[str, Tally]]]
+    abandon: Callable[[], None]
+
+
+class Executor(Protocol):
+    def running(self, job: Job) -> AbstractContextManager[Workers]: ...
+
+
+class LocalExecutor:
+    """One block at a time, on all of torch's threads."""
+
+    @contextmanager
+    def running(self, job: Job) -> Iterator[Workers]:
+        yield Workers(1, lambda task: lambda: job.count(task), lambda: None)
+
+
+class RayExecutor:
+    """One block a core. Ray runs a block again if its worker dies, and gets the same counts.
+
+    Args:
+        address: A running cluster, as ``host:port`` or ``auto``. None starts one on loopback.
+        workers: Cores of the instance that it starts; None for all.
+    """
+
+    def __init__(self, address: str | None = None, workers: int | None = None) -> None:
+        self.address = address
+        self.workers = None if workers is None else checks.whole_number("workers", workers, 1, 4096)
+        # Ray reads both when it is imported. The second keeps its own instance on loopback.
+        os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
+        if address is None:
+            os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
+        self._ray = import_extra("ray", "executor=ray")
+
+    @contextmanager
+    def connected(self) -> Iterator[Any]:
+        """The ``ray`` module, connected. A connection that the caller has made is left alone."""
+        ray = self._ray
+        if ray.is_initialized():
+            yield ray
+            return
+        try:
+            self._connect()
+            yield ray
+        finally:
+            ray.shutdown()
+
+    def _connect(self) -> None:
+        ray, quiet = self._ray, {"logging_level": logging.ERROR}
+        if self.address is not None:
+            try:
+                ray.init(address=self.address, **quiet)
+            except (ConnectionError, ValueError) as error:
+                raise InputError(
+                    f"executor.address={self.address} does not answer: {error}"
+                ) from error
+            return
+        # Even with the dashboard and usage reports off, Ray's API server asks the cloud metadata
+        # addresses where it is. Tasks do not need that server, so it is not started.
+        with (
+            mock.patch("ray._private.node.Node.start_api_server"),
+            mock.patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False),
+        ):
+            ray.init(
+                address="local",
+                num_cpus=self.workers,
+                include_dashboard=False,
+                object_store_memory=256 << 20,
+                **quiet,
+            )
+
+    @contextmanager
+    def running(self, job: Job) -> Iterator[Workers]:
+        with self.connected() as ray:
+            _ship_user_code(ray, job)
+            on_gpu = job.link.waveform.device.type == "cuda"
+            remote = ray.remote(num_cpus=1, num_gpus=int(on_gpu), max_retries=RETRIES)(_count)
+            shared, under_way = ray.put(job), set()
+
+            def submit(task: Task) -> Callable[[], dict[str, Tally]]:
+                under_way.add(reference := remote.remote(shared, task))
+
+                def wait() -> dict[str, Tally]:
+                    try:
+                        return ray.get(reference)
+                    except ray.exceptions.RayTaskError as error:
+                        raise (
+                            error.cause if isinstance(error.cause, InputError) else error
+                        ) from None
+                    finally:
+                        under_way.discard(reference)
+
+                return wait
+
+            def abandon() -> None:
+                while under_way:
+                    ray.cancel(under_way.pop())
+
+            yield Workers(2 * int(ray.cluster_resources().get("CPU", 1)), submit, abandon)
+
+
+def _count(job: Job, task: Task) -> dict[str, Tally]:
+    torch.set_num_threads(1)
+    return job.count(task)
+
+
+def _ship_user_code(ray: Any, job: Job) -> None:
+    """Send along the classes that are not installed, which a worker could not import."""
+    for root in (job.link, *job.detectors.values()):
+        for name in {type(module).__module__ for module in root.modules()}:
+            source = getattr(sys.modules[name], "__file__", None) or ""
+            if name.partition(".")[0] not in ("nafdm_torch", "torch") and "-packages" not in source:
+                ray.cloudpickle.register_pickle_by_value(sys.modules[name])

@@ -1,0 +1,89 @@
+"""The Monte-Carlo loop: every detector on the same frames, each until its own stop."""
+
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+from torch import nn
+
+from nafdm_torch import checks
+from nafdm_torch.link import Link
+from nafdm_torch.simulation.blocks import Job, Task
+from nafdm_torch.simulation.executors import Executor, LocalExecutor
+from nafdm_torch.simulation.tally import Tally
+
+Tallies = dict[tuple[str, float], Tally]
+
+
+@dataclass
+class StopRule:
+    """A point ends with the block in which it reaches ``frame_errors``, or at ``max_frames``."""
+
+    frame_errors: int | None = 100
+    max_frames: int = 1_000_000
+
+    def __post_init__(self) -> None:
+        if self.frame_errors is not None:
+            self.frame_errors = checks.whole_number("frame_errors", self.frame_errors, 1)
+        self.max_frames = checks.whole_number("max_frames", self.max_frames, 1)
+
+    def progress(self, tally: Tally) -> float:
+        by_errors = tally.frame_errors / self.frame_errors if self.frame_errors else 0
+        return min(1.0, max(by_errors, tally.frames / self.max_frames))
+
+    def reached(self, tally: Tally, job: Job) -> bool:
+        # Inside a block means that an earlier, lower max_frames cut it; an unbroken run went on.
+        between_blocks = job.block_at(tally.frames).start == tally.frames
+        return tally.frames >= self.max_frames or (self.progress(tally) >= 1 and between_blocks)
+
+
+def simulate(
+    link: Link,
+    detectors: Mapping[str, nn.Module],
+    snr_db: Sequence[float],
+    stop: StopRule,
+    seed: int = 0,
+    tallies: Tallies | None = None,
+    executor: Executor | None = None,
+    on_block: Callable[[float], None] | None = None,
+) -> Tallies:
+    """Count errors. The counts do not depend on the executor, or on where a run was broken off.
+
+    Args:
+        link: What is sent, and through what.
+        detectors: By name.
+        snr_db: The points, as Es/N0.
+        stop: When a detector has seen enough of a point.
+        seed: Of the evaluation stream.
+        tallies: Counts to continue from, by (name, SNR). They are updated in place.
+        executor: Where blocks run; in this process by default.
+        on_block: Called with the SNR after each block.
+    """
+    job, tallies = Job(link, detectors, seed), {} if tallies is None else tallies
+    with (executor or LocalExecutor()).running(job) as workers:
+        for snr in snr_db:
+            queue: deque[tuple[Task, Callable[[], dict[str, Tally]]]] = deque()
+            next_frame = 0
+            while owing := _owing(job, stop, tallies, snr):
+                next_frame = max(next_frame, min(owing.values()))
+                while len(queue) < workers.depth and next_frame < stop.max_frames:
+                    block = job.block_at(next_frame)
+                    end = min(block.stop, stop.max_frames)
+                    spans = {n: (max(at, block.start), end) for n, at in owing.items() if at < end}
+                    task, next_frame = Task(snr, block, spans), block.stop
+                    queue.append((task, workers.submit(task)))
+                # Blocks are taken in order, and work that ran ahead of a stop is dropped.
+                task, result = queue.popleft()
+                for name, counted in result().items():
+                    if owing.get(name) == task.spans[name][0]:
+                        tallies[name, snr] = tallies.get((name, snr), Tally()) + counted
+                if on_block is not None:
+                    on_block(snr)
+            workers.abandon()
+    return tallies
+
+
+def _owing(job: Job, stop: StopRule, tallies: Tallies, snr: float) -> dict[str, int]:
+    """The detectors that have not stopped, each with its next frame."""
+    so_far = {name: tallies.get((name, snr), Tally()) for name in job.detectors}
+    return {name: tally.frames for name, tally in so_far.items() if not stop.reached(tally, job)}

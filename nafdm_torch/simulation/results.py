@@ -1,0 +1,171 @@
+"""The results of an evaluation. ``results.json`` is both the record and the state to resume."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, fields
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from nafdm_torch import checks
+from nafdm_torch.analysis import Baseline, spectral_efficiency
+from nafdm_torch.block import differences
+from nafdm_torch.detectors.weights import describe_detector, own_state
+from nafdm_torch.errors import InputError
+from nafdm_torch.files.safe import check_format, check_readable, write_atomically
+from nafdm_torch.files.table_csv import write_csv
+from nafdm_torch.link import Link
+from nafdm_torch.simulation.tally import Tally
+
+FORMAT = "nafdm-torch results"
+FORMAT_VERSION = 1
+FILE_NAME = "results.json"
+PACKAGES = ("nafdm-torch", "torch", "numpy", "numba", "scipy", "sionna-no-rt", "ray")
+
+
+@dataclass
+class Results:
+    """Counts, and everything that they depend on.
+
+    Attributes:
+        link: ``Link.describe()``.
+        seed: Of the evaluation stream.
+        summary: What tables and plots need to know of the link.
+        detectors: By name: class, options and a digest of the weights.
+        tallies: By detector name and SNR. A point that was not run is absent.
+        label: The run's name in overlaid plots.
+        config: The resolved config of the last command that added to the run.
+    """
+
+    link: dict[str, Any]
+    seed: int
+    summary: dict[str, Any]
+    detectors: dict[str, dict[str, Any]]
+    tallies: dict[tuple[str, float], Tally] = field(default_factory=dict)
+    baselines: list[Baseline] = field(default_factory=list)
+    label: str = ""
+    config: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def start(cls, link: Link, detectors: Mapping[str, nn.Module], seed: int) -> "Results":
+        summary = {
+            "title": link.title,
+            "coded": link.code is not None,
+            "payload_bits": link.payload_bits,
+            "frames_per_block": link.frames_per_block,
+            "snr_over_ebn0_db": link.snr_over_ebn0_db,
+            "nominal_se": spectral_efficiency(link),
+        }
+        named = {name: _identity(detector) for name, detector in detectors.items()}
+        return cls(link.describe(), seed, summary, named)
+
+    def resume(self, folder: Path) -> None:
+        """Take over the counts in ``folder``, or refuse if they are another experiment's."""
+        if not (folder / FILE_NAME).exists():
+            if (folder / "results.csv").exists():
+                raise InputError(
+                    f"output_dir={folder} holds a results.csv but no {FILE_NAME}; choose another"
+                )
+            return
+        before = Results.read(folder)
+        counted = {name for name, _ in before.tallies}
+        found = differences(before.link | {"seed": before.seed}, self.link | {"seed": self.seed})
+        for name in sorted(counted & self.detectors.keys()):
+            found += differences(before.detectors[name], self.detectors[name], f"detectors.{name}")
+        if found:
+            raise InputError(
+                f"output_dir={folder} holds a run with {', '.join(found)}; "
+                "nothing was changed, so choose another output_dir"
+            )
+        kept = {name: identity for name, identity in before.detectors.items() if name in counted}
+        self.detectors, self.tallies = kept | self.detectors, before.tallies
+        self.baselines = before.baselines
+
+    def rows(self) -> list[dict[str, Any]]:
+        """One for each detector and point: the columns of ``results.csv``."""
+        order = list(self.detectors)
+        keys = sorted(self.tallies, key=lambda key: (order.index(key[0]), key[1]))
+        return [self._row(name, snr, self.tallies[name, snr]) for name, snr in keys]
+
+    def curve(self, detector: str) -> list[dict[str, Any]]:
+        return [row for row in self.rows() if row["detector"] == detector]
+
+    def _row(self, name: str, snr_db: float, tally: Tally) -> dict[str, Any]:
+        per_frame, counts = self.summary["payload_bits"], asdict(tally)
+        ber = tally.bit_errors / (tally.frames * per_frame)
+        return {
+            "detector": name,
+            "snr_db": snr_db,
+            "ebn0_db": round(snr_db - self.summary["snr_over_ebn0_db"], 8) + 0.0,
+            "frames": tally.frames,
+            "bits": tally.frames * per_frame,
+            "bit_errors": tally.bit_errors,
+            "frame_errors": tally.frame_errors,
+            "ber": ber,
+            **dict(zip(("ber_low", "ber_high"), tally.ber_interval(per_frame), strict=True)),
+            "bler": tally.frame_errors / tally.frames,
+            **dict(zip(("bler_low", "bler_high"), tally.frame_error_interval(), strict=True)),
+            "nominal_se": self.summary["nominal_se"],
+            "effective_se": self.summary["nominal_se"] * (1 - ber),
+            **{key: counts[key] for key in ("squared_errors", "budget_hits", "seconds")},
+            "label": self.label,
+        }
+
+    def save(self, folder: Path) -> None:
+        """Write ``results.json``, then the CSV files that follow from it, each atomically."""
+        rows, baselines = self.rows(), [baseline._asdict() for baseline in self.baselines]
+        content = {
+            "format": FORMAT,
+            "format_version": FORMAT_VERSION,
+            "versions": {name: version for name in PACKAGES if (version := _version(name))},
+            **{key: getattr(self, key) for key in ("label", "config", "link", "seed", "summary")},
+            "detectors": self.detectors,
+            "rows": rows,
+            "baselines": baselines,
+        }
+        write_atomically(folder / FILE_NAME, json.dumps(content, indent=1) + "\n")
+        for name, table in (("results.csv", rows), ("baselines.csv", baselines)):
+            if table:
+                write_csv(folder / name, table)
+
+    @classmethod
+    def read(cls, path: Path | str) -> "Results":
+        """From an ``output_dir`` or its ``results.json``."""
+        path = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
+        check_readable(path, "results file", checks.MAX_WEIGHTS_BYTES)
+        try:
+            content = json.loads(path.read_bytes())
+            check_format(content, path, FORMAT, FORMAT_VERSION)
+            tallies = {
+                (row["detector"], row["snr_db"]): Tally(*(row[f.name] for f in fields(Tally)))
+                for row in content["rows"]
+            }
+            head = (content[key] for key in ("link", "seed", "summary", "detectors"))
+            results = cls(*head, label=content["label"], config=content["config"])  # type: ignore[misc]
+            results.tallies = tallies
+            results.baselines = [Baseline(**row) for row in content["baselines"]]
+            results.rows()
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError, ZeroDivisionError) as error:
+            raise InputError(f"{path} is truncated, damaged or not a {FORMAT} file") from error
+        return results
+
+
+def _identity(detector: nn.Module) -> dict[str, Any]:
+    state, digest = own_state(detector), hashlib.sha256()
+    for name, tensor in sorted(state.items()):
+        digest.update(name.encode() + tensor.numpy().tobytes())
+    return describe_detector(detector) | ({"weights": digest.hexdigest()[:16]} if state else {})
+
+
+@cache
+def _version(package: str) -> str | None:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return None

@@ -1,0 +1,74 @@
+"""Pictures of a detector at work, for TensorBoard."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from torch import Tensor
+
+from nafdm_torch.constellation import QAM
+from nafdm_torch.detectors import Layer
+
+MAX_PANELS = 12
+# Confidence |logit| at the bin edges: error probabilities from 0.5 down to about 1e-5.
+CONFIDENCE_EDGES = (0, 0.5, 1, 2, 3, 4, 5.5, 7, 9, 12)
+
+
+def ber_figure(curves: Mapping[str, Mapping[float, float]], x_label: str, title: str) -> Figure:
+    """Points without errors are left out."""
+    figure = Figure(figsize=(5.5, 4), layout="constrained")
+    axes = figure.subplots()
+    for label, curve in curves.items():
+        axes.plot(list(curve), [ber or np.nan for ber in curve.values()], "o-", label=label)
+    if any(ber for curve in curves.values() for ber in curve.values()):
+        axes.set_yscale("log")
+    axes.set(xlabel=x_label, ylabel="Bit error rate", title=title)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.grid(alpha=0.3)
+    axes.legend()
+    return figure
+
+
+def constellation_figure(stages: Sequence[Layer], qam: QAM, title: str) -> Figure:
+    shown = np.unique(np.linspace(0, len(stages) - 1, MAX_PANELS).round().astype(int))
+    columns = min(len(shown), 3 if len(shown) <= 6 else 4)
+    rows = -(-len(shown) // columns)
+    figure = Figure(figsize=(2.1 * columns + 0.5, 2.1 * rows + 0.6), layout="constrained")
+    reach, points = qam.max_level + 1.6 * qam.half_spacing, qam.points.cpu()
+    for position, index in enumerate(shown):
+        axes = figure.add_subplot(rows, columns, position + 1, aspect="equal")
+        cloud = stages[index].equalized.flatten()[:4096].cpu()
+        axes.plot(cloud.real, cloud.imag, ".", markersize=1.5, alpha=0.35)
+        axes.plot(points.real, points.imag, "r+")
+        axes.set(xlim=(-reach, reach), ylim=(-reach, reach), xticks=[-1, 0, 1], yticks=[-1, 0, 1])
+        axes.set_title("Output" if index == len(stages) - 1 else f"Layer {index + 1}", fontsize=10)
+    figure.suptitle(title)
+    return figure
+
+
+def reliability(logits: Tensor, bits: Tensor) -> Tensor:
+    """For each bin of confidence: bits, the errors that the logits predict, and those made."""
+    confidence = logits.abs().flatten().cpu().double()
+    wrong = ((logits > 0) != bits.bool()).flatten().cpu().double()
+    bins = torch.bucketize(confidence, torch.tensor(CONFIDENCE_EDGES[1:]).double())
+    weights = (torch.ones_like(wrong), torch.sigmoid(-confidence), wrong)
+    return torch.stack([bins.bincount(weight, len(CONFIDENCE_EDGES)) for weight in weights])
+
+
+def reliability_figure(tables: Mapping[float, Tensor]) -> Figure:
+    """``tables`` holds :func:`reliability` by SNR. Bins with under 5 errors are left out."""
+    figure = Figure(figsize=(5, 4.6), layout="constrained")
+    axes = figure.subplots()
+    axes.loglog([1e-5, 0.6], [1e-5, 0.6], "k--", linewidth=1, label="Calibrated")
+    for snr_db, (count, predicted, made) in tables.items():
+        if (enough := made >= 5).any():
+            axes.plot(
+                (predicted / count)[enough], (made / count)[enough], "o-", label=f"{snr_db:g} dB"
+            )
+    axes.set(xlabel="Error probability that the logit states", ylabel="Measured error rate")
+    axes.set(title="Reliability of the logits", xlim=(1e-6, 1), ylim=(1e-6, 1))
+    axes.grid(alpha=0.3)
+    axes.legend()
+    return figure
