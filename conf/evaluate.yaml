@@ -20,6 +20,7 @@ ebn0_db: null
 stop:
   frame_errors: 200
   max_frames: 1000000
+  skip_after_clean: false # true: after a point without errors, skip the higher ones
 target_ber: [1e-3, 1e-4]
 baselines: true
 export:

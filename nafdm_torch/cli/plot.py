@@ -6,11 +6,9 @@ from pathlib import Path
 from nafdm_torch.cli.app import one_line_errors
 from nafdm_torch.errors import InputError, MissingFileError, suggest
 from nafdm_torch.files.table_csv import write_csv
-from nafdm_torch.reporting.curves import Curve, Panel, plot_panels
+from nafdm_torch.reporting.curves import DASHES, Curve, Panel, plot_panels
 from nafdm_torch.reporting.style import DETECTOR_NAMES, line_style, save
 from nafdm_torch.simulation.results import FILE_NAME, Results
-
-DASHES = ("-", "--", ":", "-.")
 
 
 def main() -> None:
@@ -61,8 +59,7 @@ def overlay(runs: dict[str, Results], wanted: list[str] | None) -> list[Curve]:
         Curve(
             f"{label}: {DETECTOR_NAMES.get(name, name)}",
             [row | {"label": label} for row in rows],
-            line_style(index if len(runs) > 1 else dash)
-            | {"linestyle": DASHES[dash % len(DASHES)]},
+            line_style(index if len(runs) > 1 else dash) | DASHES[dash % len(DASHES)],
         )
         for index, (label, results) in enumerate(runs.items())
         for dash, name in enumerate(wanted or known)

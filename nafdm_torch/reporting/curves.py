@@ -11,6 +11,11 @@ from matplotlib.lines import Line2D
 from nafdm_torch.reporting.style import DETECTOR_NAMES, finish, line_style, literal
 from nafdm_torch.simulation import Results
 
+# Tells detectors apart where the colour stands for the run.
+DASHES: tuple[dict[str, Any], ...] = (
+    {"linestyle": "-"},
+    *({"linestyle": dash, "markerfacecolor": "none"} for dash in ("--", ":", "-.")),
+)
 BASELINE_DASHES = ("--", ":", "-.", (0, (6, 2, 1, 2, 1, 2)))
 
 

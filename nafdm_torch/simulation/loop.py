@@ -17,15 +17,20 @@ Tallies = dict[tuple[str, float], Tally]
 
 @dataclass
 class StopRule:
-    """A point ends with the block in which it reaches ``frame_errors``, or at ``max_frames``."""
+    """A point ends with the block in which it reaches ``frame_errors``, or at ``max_frames``.
+
+    With ``skip_after_clean``, a detector that ends a point without an error skips the later ones.
+    """
 
     frame_errors: int | None = 100
     max_frames: int = 1_000_000
+    skip_after_clean: bool = False
 
     def __post_init__(self) -> None:
         if self.frame_errors is not None:
             self.frame_errors = checks.whole_number("frame_errors", self.frame_errors, 1)
         self.max_frames = checks.whole_number("max_frames", self.max_frames, 1)
+        checks.flag("skip_after_clean", self.skip_after_clean)
 
     def progress(self, tally: Tally) -> float:
         by_errors = tally.frame_errors / self.frame_errors if self.frame_errors else 0
@@ -61,10 +66,11 @@ def simulate(
     """
     job, tallies = Job(link, detectors, seed), {} if tallies is None else tallies
     with (executor or LocalExecutor()).running(job) as workers:
+        names = list(detectors)
         for snr in snr_db:
             queue: deque[tuple[Task, Callable[[], dict[str, Tally]]]] = deque()
             next_frame = 0
-            while owing := _owing(job, stop, tallies, snr):
+            while owing := _owing(job, stop, tallies, names, snr):
                 next_frame = max(next_frame, min(owing.values()))
                 while len(queue) < workers.depth and next_frame < stop.max_frames:
                     block = job.block_at(next_frame)
@@ -80,10 +86,14 @@ def simulate(
                 if on_block is not None:
                     on_block(snr)
             workers.abandon()
+            if stop.skip_after_clean:
+                names = [name for name in names if tallies[name, snr].frame_errors]
     return tallies
 
 
-def _owing(job: Job, stop: StopRule, tallies: Tallies, snr: float) -> dict[str, int]:
+def _owing(
+    job: Job, stop: StopRule, tallies: Tallies, names: list[str], snr: float
+) -> dict[str, int]:
     """The detectors that have not stopped, each with its next frame."""
-    so_far = {name: tallies.get((name, snr), Tally()) for name in job.detectors}
+    so_far = {name: tallies.get((name, snr), Tally()) for name in names}
     return {name: tally.frames for name, tally in so_far.items() if not stop.reached(tally, job)}
