@@ -16,10 +16,10 @@ CHAINS = 10
 
 
 @partial(numba.njit, nogil=True)
-def _multiply_add(thread: int, threads: int, numbers: np.ndarray, count: int) -> None:
+def _multiply_add(queue: np.ndarray, numbers: np.ndarray, count: int) -> None:
     x, y = lanes_like(numbers, numbers[0]), lanes_like(numbers, numbers[1])
     a, b, c, d, e, f, g, h, i, j = x, x + 1, x + 2, x + 3, x + 4, x + 5, x + 6, x + 7, x + 8, x + 9
-    for _ in range(count if thread < threads else 0):
+    for _ in range(count if queue[0] == 0 else 0):
         a, b, c, d, e = mac(y, a, x), mac(y, b, x), mac(y, c, x), mac(y, d, x), mac(y, e, x)
         f, g, h, i, j = mac(y, f, x), mac(y, g, x), mac(y, h, x), mac(y, i, x), mac(y, j, x)
     numbers[2] = any_lane(a + b + c + d + e + f + g + h + i + j > 0)
@@ -27,7 +27,12 @@ def _multiply_add(thread: int, threads: int, numbers: np.ndarray, count: int) ->
 
 def peak_multiply_adds() -> float:
     """Single-precision fused multiply-adds a second, on all threads, from registers alone."""
-    numbers, count, threads, times = np.array([0.5, 1, 0], np.float32), 20_000_000, torch.get_num_threads(), []
+    numbers, count, threads, times = (
+        np.array([0.5, 1, 0], np.float32),
+        20_000_000,
+        torch.get_num_threads(),
+        [],
+    )
     for _ in range(8):
         started = time.perf_counter()
         jit.run(_multiply_add, threads, numbers, count)
@@ -41,10 +46,10 @@ def multiply_adds(detectors: dict[str, torch.nn.Module], frames: Frames) -> dict
     A group of lanes iterates until its slowest frame is done, so those counts are measured.
     """
     size, taps = frames.received.shape[-1], len(frames.channel.delays)
-    band, product, channel = 2 * (taps - 1), 4 * size**2, 4 * size * taps
+    band, product, channel = 2 * (taps - 1), size**2 + 8 * size, 4 * size * taps
     equalizer = 2 * size * (taps * (taps + 1) + band * (band + 1) + 4 * band) + channel + product
     trace = 4 * size * band**2
-    energies = 4 * taps * size * (size + taps) + 2 * size * (size + 1) + product
+    energies = taps * size * (3 * size + 2 * taps) + 2 * size * (size + 1) + 2 * size**2
     gram, third = 4 * taps * size**2 + 2 * size**2 * (size + 2), (2 * size) ** 3 / 3
 
     def slowest(per_frame: torch.Tensor) -> float:
@@ -59,11 +64,28 @@ def multiply_adds(detectors: dict[str, torch.nn.Module], frames: Frames) -> dict
         rounds = 1 + slowest((decided[-1] != decided[-2]).sum(-1))
         return iterations if type(detector) is SoftID else detector.iterations, rounds
 
-    counts = {"mmse": equalizer + trace, "id": equalizer + trace + detectors["id"].iterations * product}
+    counts = {
+        "mmse": equalizer + trace,
+        "id": equalizer + trace + detectors["id"].iterations * product,
+    }
     for name, extra in (("soft_id", 0), ("unfolded_soft_id", trace)):
         iterations, rounds = passes(name)
-        counts[name] = equalizer + extra + iterations * product + energies + rounds * (3 * product + 2 * channel)
+        counts[name] = (
+            equalizer
+            + extra
+            + iterations * product
+            + energies
+            + rounds * (3 * product + 2 * channel)
+        )
     iterations, rounds = passes("unfolded_pic")
-    counts["unfolded_pic"] = gram + 1.25 * third + 2 * product + iterations * 6 * size**2 + rounds * 2 * (product + channel)
-    counts["unfolded_ep"] = gram + product + detectors["unfolded_ep"].iterations * (third + 6 * size**2)
+    counts["unfolded_pic"] = (
+        gram
+        + 1.25 * third
+        + 2 * product
+        + iterations * 6 * size**2
+        + rounds * 2 * (product + channel)
+    )
+    counts["unfolded_ep"] = (
+        gram + product + detectors["unfolded_ep"].iterations * (third + 6 * size**2)
+    )
     return counts

@@ -18,7 +18,9 @@ def sionna_detector(kind: str, qam: QAM) -> Any:
     return mimo.LinearDetector("lmmse", "bit", "maxlog", "qam", qam.bits_per_symbol, device="cpu")
 
 
-def sionna_inputs(waveform: Waveform, received: Tensor, channel: Channel, noise_var: Tensor) -> tuple[Tensor, ...]:
+def sionna_inputs(
+    waveform: Waveform, received: Tensor, channel: Channel, noise_var: Tensor
+) -> tuple[Tensor, ...]:
     """For frames that share one noise variance, which Sionna then whitens by once."""
     link = channel.matrix() @ waveform.matrix(received.dtype).mH
     return received, link, noise_var[0] * torch.eye(received.shape[-1], dtype=received.dtype)
@@ -54,7 +56,9 @@ class DenseSoftID:
             return torch.view_as_complex(torch.view_as_real(values).sign() * level)
 
         gram = channel.mH @ channel + noise_var * self.eye
-        estimate = equalized = torch.linalg.solve(gram, channel.mH @ received[..., None])[..., 0] @ self.matrix.T
+        estimate = equalized = (
+            torch.linalg.solve(gram, channel.mH @ received[..., None])[..., 0] @ self.matrix.T
+        )
         for _ in range(self.iterations):
             cleaned = equalized - estimate @ self.ici
             estimate = nearest(cleaned)
@@ -81,7 +85,11 @@ class DenseSoftID:
         time = torch.arange(size)
         angle = -2 * math.pi / size * dopplers * time
         channel = torch.zeros(count, size, size, dtype=torch.complex64)
-        channel[:, time, (time - torch.arange(4)[:, None]) % size] = gains * torch.complex(angle.cos(), angle.sin())
+        channel[:, time, (time - torch.arange(4)[:, None]) % size] = gains * torch.complex(
+            angle.cos(), angle.sin()
+        )
         noise = torch.randn(count, size, dtype=torch.complex64, generator=generator)
-        received = (channel @ (symbols @ self.matrix.conj())[..., None])[..., 0] + noise_var**0.5 * noise
+        received = (channel @ (symbols @ self.matrix.conj())[..., None])[
+            ..., 0
+        ] + noise_var**0.5 * noise
         return int((self(received, channel, noise_var) != bits).sum())

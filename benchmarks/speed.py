@@ -17,8 +17,8 @@ from nafdm_torch.reporting.tables import Table
 from nafdm_torch.simulation import StopRule, simulate
 
 SNR_DB, NOISE_VAR = 20.0, 0.01
-OUR_BATCHES, THEIR_BATCHES = (2048, 8192), (64, 256, 1024, 4096)
-LOOP_FRAMES = 2**17
+OUR_BATCHES, THEIR_BATCHES = (4096, 16384), (64, 256, 1024, 4096)
+LOOP_FRAMES = 2**18
 COMPARISONS = (
     ("MMSE", "mmse", "Sionna LinearDetector", 30),
     ("Soft ID with redetection", "soft_id", "Dense PyTorch soft ID", 20),
@@ -43,15 +43,23 @@ def rates() -> Iterator[Table]:
     link, generator = nt.Link(nt.NAFDM(), nt.QAM(4)), torch.Generator().manual_seed(0)
     frames, detectors = link(max(OUR_BATCHES), SNR_DB, generator), all_detectors(link)
     dense, matrices = peers.DenseSoftID(link.waveform), frames.channel.matrix()
-    differing = dense(frames.received, matrices, NOISE_VAR) != detectors["soft_id"](*frames.observation).bits
+    differing = (
+        dense(frames.received, matrices, NOISE_VAR)
+        != detectors["soft_id"](*frames.observation).bits
+    )
     if differing.any(-1).float().mean() > 1e-3:
         raise SystemExit("the dense baseline and SoftID decide differently")
 
     def sionna(kind: str, batches: tuple[int, ...]) -> list[Trial]:
         peer = peers.sionna_detector(kind, link.constellation)
-        return [(n, partial(peer, *peers.sionna_inputs(link.waveform, *frames[:n].observation))) for n in batches]
+        return [
+            (n, partial(peer, *peers.sionna_inputs(link.waveform, *frames[:n].observation)))
+            for n in batches
+        ]
 
-    loop = partial(simulate, link, {"soft_id": detectors["soft_id"]}, [SNR_DB], StopRule(None, LOOP_FRAMES))
+    loop = partial(
+        simulate, link, {"soft_id": detectors["soft_id"]}, [SNR_DB], StopRule(None, LOOP_FRAMES)
+    )
     theirs = [
         sionna("lmmse", THEIR_BATCHES),
         [(n, partial(dense, frames.received[:n], matrices[:n], NOISE_VAR)) for n in THEIR_BATCHES],
@@ -59,19 +67,40 @@ def rates() -> Iterator[Table]:
         sionna("ep", (16, 64, 256, 1024)),
     ]
     best = best_rates(
-        {name: [(n, partial(d, *frames[:n].observation)) for n in OUR_BATCHES] for name, d in detectors.items()}
+        {
+            name: [(n, partial(d, *frames[:n].observation)) for n in OUR_BATCHES]
+            for name, d in detectors.items()
+        }
         | {"loop": [(LOOP_FRAMES, loop)], "draw": [(8192, partial(link, 8192, SNR_DB, generator))]}
-        | {baseline: trials for (_, _, baseline, _), trials in zip(COMPARISONS, theirs, strict=True)}
+        | {
+            baseline: trials
+            for (_, _, baseline, _), trials in zip(COMPARISONS, theirs, strict=True)
+        }
     )
     rows = []
     for title, name, baseline, target in COMPARISONS:
         ours, (rate, batch) = best[name][0], best[baseline]
-        rows.append([title, f"{ours:,.0f}", baseline, f"{rate:,.0f} ({batch})", f"{ours / rate:.0f}x", f"{target}x"])
+        rows.append(
+            [
+                title,
+                f"{ours:,.0f}",
+                baseline,
+                f"{rate:,.0f} ({batch})",
+                f"{ours / rate:.0f}x",
+                f"{target}x",
+            ]
+        )
     header = ["Ours", "Frames/s", "Baseline", "Frames/s (best batch)", "Ratio", "Target"]
     yield Table("Against the baselines", header, rows)
 
-    peak, counts = arithmetic.peak_multiply_adds(), arithmetic.multiply_adds(detectors, frames[:2048])
-    rows = [[name, f"{best[name][0]:,.0f}", f"{count:,.0f}", f"{count * best[name][0] / peak:.0%}"] for name, count in counts.items()]
+    peak, counts = (
+        arithmetic.peak_multiply_adds(),
+        arithmetic.multiply_adds(detectors, frames[:2048]),
+    )
+    rows = [
+        [name, f"{best[name][0]:,.0f}", f"{count:,.0f}", f"{count * best[name][0] / peak:.0%}"]
+        for name, count in counts.items()
+    ]
     header = ["Detector", "Frames/s", "Multiply-adds a frame", "Share of peak"]
     yield Table(f"Against the measured peak of {2 * peak / 1e9:.0f} GFLOP/s", header, rows)
 
@@ -86,12 +115,23 @@ def growth() -> Iterator[Table]:
     trials: dict[str, list[Trial]] = {}
     for size in (256, 1024, 4096):
         link = nt.Link(nt.NAFDM(size), nt.QAM(4))
-        frames, parts = link(2**18 // size, SNR_DB, torch.Generator().manual_seed(0)), (link.waveform, link.constellation)
-        for name, detector in (("MMSE", nt.MMSE(*parts)), ("Soft ID", nt.SoftID(*parts, redetect=32))):
+        frames, parts = (
+            link(2**19 // size, SNR_DB, torch.Generator().manual_seed(0)),
+            (link.waveform, link.constellation),
+        )
+        for name, detector in (
+            ("MMSE", nt.MMSE(*parts)),
+            ("Soft ID", nt.SoftID(*parts, redetect=32)),
+        ):
             trials[f"{name} {size}"] = [(len(frames), partial(detector, *frames.observation))]
     micros = {name: 1e6 / rate for name, (rate, _) in best_rates(trials).items()}
     rows = [
-        [name, *(f"{micros[f'{name} {size}']:,.1f}" for size in (256, 1024, 4096)), f"{micros[f'{name} 4096'] / micros[f'{name} 256']:.1f}x", "30x"]
+        [
+            name,
+            *(f"{micros[f'{name} {size}']:,.1f}" for size in (256, 1024, 4096)),
+            f"{micros[f'{name} 4096'] / micros[f'{name} 256']:.1f}x",
+            "30x",
+        ]
         for name in ("MMSE", "Soft ID")
     ]
     header = ["Detector", "N = 256", "1024", "4096", "Growth", "At most"]
@@ -106,13 +146,27 @@ def evaluate(*overrides: str, **environment: str) -> tuple[float, str]:
         "print([line.split()[1] for line in open('/proc/self/status') if 'VmHWM' in line][0])"
     )
     with tempfile.TemporaryDirectory() as folder:
-        settings = [f"snr_db={SNR_DB}", "stop.frame_errors=null", f"output_dir={folder}", *overrides]
-        done = subprocess.run([sys.executable, "-c", code, *settings], env=os.environ | environment, capture_output=True, text=True, check=True)
+        settings = [
+            f"snr_db={SNR_DB}",
+            "stop.frame_errors=null",
+            f"output_dir={folder}",
+            *overrides,
+        ]
+        done = subprocess.run(
+            [sys.executable, "-c", code, *settings],
+            env=os.environ | environment,
+            capture_output=True,
+            text=True,
+            check=True,
+        )
     return int(done.stdout.split()[-1]) * 1024 / 1e9, done.stderr
 
 
 def resources() -> Iterator[Table]:
-    both, large = "detectors=[mmse,soft_id]", ["waveform.num_subcarriers=4096", "detectors.soft_id.redetect=32"]
+    both, large = (
+        "detectors=[mmse,soft_id]",
+        ["waveform.num_subcarriers=4096", "detectors.soft_id.redetect=32"],
+    )
     runs = {
         "N = 32, 100,000 frames": ["stop.max_frames=1e5"],
         "N = 32, 3,000,000 frames": ["stop.max_frames=3e6"],
@@ -126,8 +180,12 @@ def resources() -> Iterator[Table]:
         for name in ("First", "Second"):
             started = time.perf_counter()
             said = evaluate(six, "stop.max_frames=100", NUMBA_CACHE_DIR=cache)[1]
-            rows.append([name, f"{time.perf_counter() - started:.0f}", str(said.count("Compiling"))])
-    yield Table("A short evaluation of all six detectors", ["Start", "Seconds", "Kernels compiled"], rows)
+            rows.append(
+                [name, f"{time.perf_counter() - started:.0f}", str(said.count("Compiling"))]
+            )
+    yield Table(
+        "A short evaluation of all six detectors", ["Start", "Seconds", "Kernels compiled"], rows
+    )
 
 
 @torch.no_grad()

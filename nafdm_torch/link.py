@@ -7,13 +7,23 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from nafdm_torch.channels import AWGN, Channel, ChannelModel, DoublySelectiveChannel, ImperfectCSI
+from nafdm_torch import checks
+from nafdm_torch.channels import (
+    AWGN,
+    Channel,
+    ChannelModel,
+    DoublySelectiveChannel,
+    ImperfectCSI,
+    RayleighPaths,
+)
 from nafdm_torch.channels.noise import noise_variance
 from nafdm_torch.coding import LDPCCode
 from nafdm_torch.constellation import QAM
 from nafdm_torch.detectors.weights import describe_transmitter
 from nafdm_torch.errors import InputError
 from nafdm_torch.waveforms import Waveform
+
+DENSE_TRANSMIT_UP_TO = 64
 
 
 @dataclass(frozen=True)
@@ -58,6 +68,7 @@ class Link(nn.Module):
         channel: The paper's by default.
         csi: The receiver's estimation error; none by default.
         code: Spreads each codeword over several frames; uncoded by default.
+        backend: ``"torch"`` keeps the frames from being formed by a compiled kernel.
     """
 
     def __init__(
@@ -67,12 +78,14 @@ class Link(nn.Module):
         channel: ChannelModel | None = None,
         csi: ImperfectCSI | None = None,
         code: LDPCCode | None = None,
+        backend: str = "auto",
     ) -> None:
         super().__init__()
         self.waveform, self.constellation, self.code = waveform, constellation, code
         self.channel = DoublySelectiveChannel() if channel is None else channel
         self.csi = ImperfectCSI() if csi is None else csi
         self.noise = AWGN()
+        self.backend = checks.one_of("backend", backend, ("auto", "torch"))
         size = waveform.num_subcarriers
         self.frame_bits = size * constellation.bits_per_symbol
         longest = max(self.channel.delays(size))
@@ -138,20 +151,47 @@ class Link(nn.Module):
         device = self.waveform.device
         payload = _random_bits(batch_size, self.payload_bits, generator).to(device)
         bits = payload if self.code is None else self.code.encode(payload)
-        shape, size = bits.shape[:-1], self.waveform.num_subcarriers
-        snr_db = torch.as_tensor(snr_db, dtype=torch.float64).expand(batch_size)
-        noise_var = torch.as_tensor(noise_variance(snr_db)).to(device, dtype.to_real())
+        variance = noise_variance(torch.as_tensor(snr_db, dtype=torch.float64))
+        noise_var = torch.as_tensor(variance).to(device, dtype.to_real()).expand(batch_size)
         if self.code is not None:
-            noise_var = noise_var[:, None].expand(shape)
-        channel = self.channel.sample(shape, size, generator, dtype).to(device)
-        samples = self.waveform.modulate(self.constellation.map(bits, dtype))
-        received = self.noise(channel.apply(samples), noise_var, generator)
+            noise_var = noise_var[:, None].expand(bits.shape[:-1])
+        samples, channel = self._transmit(bits, generator, dtype)
+        received = self.noise(samples, noise_var, generator)
         return Frames(payload, bits, received, self.csi(channel, generator), noise_var)
+
+    def _transmit(
+        self, bits: Tensor, generator: torch.Generator, dtype: torch.dtype
+    ) -> tuple[Tensor, Channel]:
+        """Both ways draw the same numbers, and agree to rounding."""
+        model, waveform, size = self.channel, self.waveform, self.waveform.num_subcarriers
+        gradients = torch.is_grad_enabled() and any(p.requires_grad for p in self.parameters())
+        compiled = (
+            self.backend == "auto"
+            and bits.is_cpu
+            and generator.device.type == "cpu"
+            and not gradients
+        )
+        paths = isinstance(model, RayleighPaths) and type(model).sample is RayleighPaths.sample
+        if (
+            compiled
+            and len(bits)
+            and paths
+            and (size <= DENSE_TRANSMIT_UP_TO or waveform.fast_form() is not None)
+        ):
+            from nafdm_torch.kernels.transmit import transmit
+
+            assert isinstance(model, RayleighPaths)
+            gains, dopplers = model.draw_paths(bits.shape[:-1], generator, dtype)
+            return transmit(waveform, self.constellation, bits, gains, model.delays(size), dopplers)
+        samples = waveform.modulate(self.constellation.map(bits, dtype))
+        channel = model.sample(bits.shape[:-1], size, generator, dtype).to(bits.device)
+        return channel.apply(samples), channel
 
 
 def _random_bits(rows: int, count: int, generator: torch.Generator) -> Tensor:
     """Eight bits from each draw, since the generator is the slow part."""
-    shape, device = (rows, -(-count // 8), 1), generator.device
-    octets = torch.randint(256, shape, dtype=torch.uint8, generator=generator, device=device)
-    bits = (octets >> torch.arange(8, dtype=torch.uint8, device=device)) & 1
-    return bits.flatten(1)[:, :count].to(torch.int8)
+    shape, device = (rows, -(-count // 8)), generator.device
+    octets = torch.randint(256, shape, generator=generator, device=device)
+    table = (torch.arange(256, device=device)[:, None] >> torch.arange(8, device=device)) & 1
+    words = table.to(torch.int8).view(torch.int64)[:, 0]
+    return words.take(octets).view(torch.int8)[:, :count]

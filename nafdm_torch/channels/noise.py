@@ -16,8 +16,11 @@ class AWGN(nn.Module):
         self, samples: Tensor, noise_var: Tensor | float, generator: torch.Generator
     ) -> Tensor:
         """``samples`` is ``[..., N]``, and ``noise_var`` a float or ``[...]``."""
+        variance = torch.as_tensor(noise_var, dtype=torch.float64, device=samples.device)
+        samples = samples.to(torch.promote_types(samples.dtype, torch.complex64)).resolve_conj()
+        parts = torch.view_as_real(samples)
         noise = torch.randn(
-            samples.shape, dtype=samples.dtype, generator=generator, device=generator.device
-        ).to(samples.device)
-        variance = torch.as_tensor(noise_var, dtype=noise.real.dtype, device=samples.device)
-        return samples + variance.sqrt()[..., None] * noise
+            parts.shape, dtype=parts.dtype, generator=generator, device=generator.device
+        )
+        deviation = (variance / 2).sqrt().to(parts.dtype)[..., None, None]
+        return torch.view_as_complex(parts.addcmul(noise.to(parts.device), deviation).contiguous())

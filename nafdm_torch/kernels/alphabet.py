@@ -35,10 +35,21 @@ def nearest_level(value: Any, half_spacing: float, max_level: float) -> Any:
 
 
 @helper
+def nearest_point(value: Any, axes: int, half_spacing: float, max_level: float) -> Any:
+    imag = nearest_level(value.imag, half_spacing, max_level) * (axes - 1)
+    return pair(nearest_level(value.real, half_spacing, max_level), imag)
+
+
+@helper
 def demap(alphabet: Alphabet, symbols: Grid, variance: Any, max_log: bool) -> Grid:
     """Logits under one variance a frame."""
-    pull, weight = empty(symbols[0], symbols.rows, 1), empty(symbols[0], symbols.rows, 1)
     precision = 1 / variance
+    if alphabet.axes * alphabet.bits_per_axis == 2:
+        logits, parts = empty(variance, 2 * symbols.rows, 1), axes_of(symbols)
+        for i in range(logits.rows):
+            logits[i] = parts[i] * (precision * (-4 * alphabet.half_spacing))
+        return logits
+    pull, weight = empty(symbols[0], symbols.rows, 1), empty(symbols[0], symbols.rows, 1)
     for n in range(symbols.rows):
         pull[n], weight[n] = symbols[n] * precision, pair(precision, precision)
     return bit_logits(alphabet, pull, weight, max_log)
@@ -78,6 +89,13 @@ def symbols_from(alphabet: Alphabet, logits: Grid, soft: bool) -> Grid:
     axes, depth = alphabet.axes, alphabet.bits_per_axis
     one = logits[0] * 0 + 1
     symbols = empty(pair(one, one), logits.rows // (axes * depth), 1)
+    if axes * depth == 2 and not soft:
+        low, high = one * -alphabet.half_spacing, one * alphabet.half_spacing
+        for n in range(symbols.rows):
+            symbols[n] = pair(
+                where(logits[2 * n] > 0, low, high), where(logits[2 * n + 1] > 0, low, high)
+            )
+        return symbols
     parts = axes_of(symbols)
     for n in range(symbols.rows):
         parts[2 * n + 1] = 0
@@ -141,6 +159,16 @@ def log_variances(alphabet: Alphabet, logits: Grid) -> Grid:
     axes, depth, levels = alphabet.axes, alphabet.bits_per_axis, alphabet.levels
     zero, count = logits[0] * 0, len(levels)
     result, log_prob = empty(zero, logits.rows // (axes * depth), 1), empty(zero, axes, count)
+    if axes * depth == 2:
+        # 4QAM: an axis with the odds u = exp(-|logit|) has the variance 2 u / (1 + u)^2.
+        for n in range(result.rows):
+            first, second = magnitude(logits[2 * n]), magnitude(logits[2 * n + 1])
+            weakest = minimum(first, second)
+            odds, ratio = decay(weakest), decay(maximum(first, second) - weakest)
+            near, far = 1 + odds, 1 + maximum(odds, 1e-18) * maximum(ratio, 1e-18)
+            near, far = near * near, far * far
+            result[n] = log((far + ratio * near) * 2 / (near * far)) - weakest
+        return result
     for n in range(result.rows):
         # The two likeliest levels of an axis differ in its least certain bit: the largest term.
         best = zero - np.inf

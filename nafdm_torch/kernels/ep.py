@@ -10,7 +10,7 @@ from nafdm_torch.kernels.alphabet import Alphabet, alphabet_of, bit_logits, mome
 from nafdm_torch.kernels.dense import cholesky, gram_matrix, inverse_rows, solve
 from nafdm_torch.kernels.frames import back_through_channel, load, store
 from nafdm_torch.kernels.grids import axes_of, empty
-from nafdm_torch.kernels.jit import helper, kernel
+from nafdm_torch.kernels.jit import claim, helper, kernel
 from nafdm_torch.kernels.lane_types import WIDTH, Grid
 from nafdm_torch.kernels.lanes import maximum, where
 from nafdm_torch.kernels.launch import Batch, Launch
@@ -66,8 +66,7 @@ def _marginals(
 
 @kernel
 def run_ep(
-    thread: int,
-    threads: int,
+    queue: np.ndarray,
     batch: Batch,
     subcarriers: np.ndarray,
     demodulation: Operator,
@@ -80,7 +79,10 @@ def run_ep(
 ) -> None:
     size, axes = len(subcarriers), alphabet.axes
     stride = 3 - axes
-    for start in range(thread * WIDTH, len(batch.frames), threads * WIDTH):
+    while True:
+        start = claim(queue) * WIDTH
+        if start >= len(batch.frames):
+            return
         received, taps, noise = load(batch, start)
         gram = gram_matrix(subcarriers, taps, batch.delays, axes)
         filtered = axes_of(

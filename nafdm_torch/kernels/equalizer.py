@@ -31,13 +31,13 @@ def _factor(taps: Grid, delays: Any, noise: Any, size: int, width: int) -> Grid:
         for k in range(1, width + 1):
             band[i, k] = 0
     for tap in range(taps.rows):
-        for other in range(tap + 1):
-            for n in range(size):
-                i, j = _folded(n - delays[tap], size), _folded(n - delays[other], size)
-                term = conj(taps[tap, n]) * taps[other, n]
-                if i == j and tap != other:
-                    term = term * 2
-                band[max(i, j), abs(i - j)] += term if i >= j else conj(term)
+        delay = delays[tap]
+        for n in range(size):
+            i, own = _folded(n - delay, size), conj(taps[tap, n])
+            band[i, 0] += inner(own, own)
+            for other in range(tap):
+                j, term = _folded(n - delays[other], size), own * taps[other, n]
+                band[max(i, j), abs(i - j)] += term if i > j else conj(term) if i < j else term * 2
     for i in range(size):
         reach, pivot = min(i, width), band[i, 0].real
         for k in range(reach, 0, -1):

@@ -3,41 +3,37 @@
 from typing import Any
 
 from nafdm_torch.kernels.alphabet import Alphabet, decide
-from nafdm_torch.kernels.grids import empty, put, take
+from nafdm_torch.kernels.grids import axes_of, empty
 from nafdm_torch.kernels.jit import helper
 from nafdm_torch.kernels.lane_types import WIDTH, Grid
 from nafdm_torch.kernels.lanes import conj, lanes_like, mac, pair
 from nafdm_torch.kernels.launch import Batch
+from nafdm_torch.kernels.transpose import gather, scatter
 
 
 @helper
 def load(batch: Batch, first: int) -> tuple[Grid, Grid, Any]:
     """Received ``[N]``, taps ``[L, N]`` and noise variance of the frames from ``first`` on."""
     zero = lanes_like(batch.noise_var, 0)
-    count, size = batch.taps.shape[1:]
-    received, taps = empty(pair(zero, zero), size, 1), empty(pair(zero, zero), count, size)
+    count, length = len(batch.delays), batch.received.shape[1]
+    received, taps = (
+        empty(pair(zero, zero), length // 2, 1),
+        empty(pair(zero, zero), count, length // 2),
+    )
+    gather(batch.received, batch.frames, first, axes_of(received), length, length)
+    gather(batch.taps, batch.frames, first, axes_of(taps), 2 * taps.stride, length)
     noise = empty(zero, 1, 1)
-    for lane in range(WIDTH):
-        # Spare lanes repeat the last frame, so that they hold nothing that slows the others.
-        frame = batch.frames[min(first + lane, len(batch.frames) - 1)]
-        put(noise, 0, lane, batch.noise_var[frame])
-        for n in range(size):
-            put(received, n, lane, batch.received[frame, n])
-        for tap in range(count):
-            for n in range(size):
-                put(taps, (tap, n), lane, batch.taps[frame, tap, n])
+    gather(batch.noise_var, batch.frames, first, noise, noise.rows, noise.rows)
     return received, taps, noise[0]
 
 
 @helper
 def store(batch: Batch, first: int, alphabet: Alphabet, logits: Grid) -> None:
-    symbols = decide(alphabet, logits)
+    symbols, length = decide(alphabet, logits), batch.symbols.shape[1]
+    scatter(batch.symbols, batch.frames, first, axes_of(symbols), length, length)
+    scatter(batch.logits, batch.frames, first, logits, logits.rows, logits.rows)
     for lane in range(min(WIDTH, len(batch.frames) - first)):
-        frame = batch.frames[first + lane]
-        for n in range(symbols.rows):
-            batch.symbols[frame, n] = take(symbols, n, lane)
-        for bit in range(logits.rows):
-            batch.logits[frame, bit] = take(logits, bit, lane)
+        frame = max(batch.frames[first + lane], 0)
         for bit in range(logits.rows):
             batch.bits[frame, bit] = batch.logits[frame, bit] > 0
 

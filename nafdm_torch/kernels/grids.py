@@ -14,9 +14,7 @@ ALIGNMENT = 128
 SPARE_ROWS = 3
 
 
-def _addresses(
-    context: Any, builder: Any, kind: Grid, grid: Any, index: Any, how: Any
-) -> list[Any]:
+def addresses(context: Any, builder: Any, kind: Grid, grid: Any, index: Any, how: Any) -> list[Any]:
     """Pointers to the one or two registers at ``grid[i]`` or ``grid[i, j]``."""
     fields = cgutils.create_struct_proxy(kind)(context, builder, value=grid)
     if isinstance(how, types.BaseTuple):
@@ -46,18 +44,16 @@ type_callable(operator.setitem)(
 @lower_builtin(operator.getitem, Grid, types.Any)
 def _read(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     kind, how = signature.args
-    return join(
-        builder, [builder.load(p) for p in _addresses(context, builder, kind, *values, how)]
-    )
+    return join(builder, [builder.load(p) for p in addresses(context, builder, kind, *values, how)])
 
 
 @lower_builtin(operator.setitem, Grid, types.Any, types.Any)
 def _write(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     kind, how, given = signature.args
     vectors = parts(context, builder, values[2], given, kind.item.scalar)
-    addresses = _addresses(context, builder, kind, values[0], values[1], how)
-    vectors += [vectors[0].type(None)] * (len(addresses) - len(vectors))
-    for vector, address in zip(vectors, addresses, strict=True):
+    registers = addresses(context, builder, kind, values[0], values[1], how)
+    vectors += [vectors[0].type(None)] * (len(registers) - len(vectors))
+    for vector, address in zip(vectors, registers, strict=True):
         builder.store(vector, address)
     return context.get_dummy_value()
 
@@ -92,39 +88,29 @@ def axes_of(_: Any, vector: Any) -> Any:
     return Grid(RealLanes(vector.item.scalar))(vector), generate
 
 
-def _numbers(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
+def _number(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     kind, how = signature.args[:2]
-    scalar = context.get_value_type(kind.item.scalar).as_pointer()
-    registers = _addresses(context, builder, kind, values[0], values[1], how)
-    return [builder.gep(builder.bitcast(pointer, scalar), [values[2]]) for pointer in registers]
-
-
-def _number_type(grid: Grid) -> Any:
-    if isinstance(grid.item, RealLanes):
-        return grid.item.scalar
-    return types.complex64 if grid.item.scalar == types.float32 else types.complex128
+    (register,) = addresses(context, builder, kind, values[0], values[1], how)
+    first = builder.bitcast(register, context.get_value_type(kind.item.scalar).as_pointer())
+    return builder.gep(first, [values[2]])
 
 
 @intrinsic
 def put(_: Any, grid: Any, index: Any, lane: Any, number: Any) -> Any:
-    """Set one frame's entry."""
+    """Set one frame's entry of a real grid."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        addresses = _numbers(context, builder, signature, values)
-        for part, address in enumerate(addresses):
-            whole = len(addresses) == 1
-            builder.store(values[3] if whole else builder.extract_value(values[3], part), address)
+        builder.store(values[3], _number(context, builder, signature, values))
         return context.get_dummy_value()
 
-    return types.none(grid, index, types.intp, _number_type(grid)), generate
+    return types.none(grid, index, types.intp, grid.item.scalar), generate
 
 
 @intrinsic
 def take(_: Any, grid: Any, index: Any, lane: Any) -> Any:
-    """One frame's entry."""
+    """One frame's entry of a real grid."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        addresses = _numbers(context, builder, signature, values)
-        return join(builder, [builder.load(address) for address in addresses])
+        return builder.load(_number(context, builder, signature, values))
 
-    return _number_type(grid)(grid, index, types.intp), generate
+    return grid.item.scalar(grid, index, types.intp), generate

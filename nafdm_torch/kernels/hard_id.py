@@ -6,12 +6,12 @@ import numpy as np
 
 from nafdm_torch.constellation import QAM
 from nafdm_torch.kernels import tables
-from nafdm_torch.kernels.alphabet import Alphabet, alphabet_of, demap, nearest_level
+from nafdm_torch.kernels.alphabet import Alphabet, alphabet_of, demap, nearest_point
 from nafdm_torch.kernels.equalizer import equalize
 from nafdm_torch.kernels.frames import load, store
-from nafdm_torch.kernels.jit import helper, kernel
+from nafdm_torch.kernels.jit import claim, helper, kernel
 from nafdm_torch.kernels.lane_types import WIDTH
-from nafdm_torch.kernels.lanes import magnitude, maximum, minimum, pair, where
+from nafdm_torch.kernels.lanes import magnitude, maximum, minimum, where
 from nafdm_torch.kernels.launch import Batch, Launch
 from nafdm_torch.kernels.products import product
 from nafdm_torch.kernels.tables import Operator
@@ -42,8 +42,7 @@ def _margin(value: Any, level: Any, half_spacing: float, max_level: float) -> An
 
 @kernel
 def run_id(
-    thread: int,
-    threads: int,
+    queue: np.ndarray,
     batch: Batch,
     demodulation: Operator,
     ici: Operator,
@@ -52,7 +51,10 @@ def run_id(
     min_gain: float,
 ) -> None:
     half, top = alphabet.half_spacing, alphabet.max_level
-    for start in range(thread * WIDTH, len(batch.frames), threads * WIDTH):
+    while True:
+        start = claim(queue) * WIDTH
+        if start >= len(batch.frames):
+            return
         received, taps, noise = load(batch, start)
         samples, mse = equalize(received, taps, batch.delays, noise, np.bool_(True))
         estimate = equalized = product(demodulation, samples)
@@ -60,12 +62,10 @@ def run_id(
             estimate = product(ici, estimate)
             for n in range(estimate.rows):
                 cleaned = equalized[n] - estimate[n]
-                real = nearest_level(cleaned.real, half, top)
-                imag = nearest_level(cleaned.imag, half, top)
-                margin = _margin(cleaned.real, real, half, top)
+                snapped = nearest_point(cleaned, alphabet.axes, half, top)
+                margin = _margin(cleaned.real, snapped.real, half, top)
                 if alphabet.axes == 2:
-                    margin = minimum(margin, _margin(cleaned.imag, imag, half, top))
-                snapped = pair(real, imag * (alphabet.axes - 1))
+                    margin = minimum(margin, _margin(cleaned.imag, snapped.imag, half, top))
                 needed = (1 - done / iterations) * half if done < iterations else np.inf
                 estimate[n] = where(margin > needed, snapped, cleaned)
         variance = mse / maximum(1 - mse, min_gain)

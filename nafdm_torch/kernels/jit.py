@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 import torch
 from llvmlite import ir
 from numba.core import event
@@ -21,6 +22,10 @@ NO_WORK = 1 << 48
 
 log = logging.getLogger("nafdm_torch")
 _pool = threading.Lock()
+
+# glibc hands large freed blocks back to the system, and each group of lanes would then fault its
+# work space in again. It stops doing so for sizes up to the largest block it has seen freed.
+np.empty(31 << 20, np.uint8)
 
 
 @cache
@@ -57,7 +62,7 @@ def helper(function: Callable[..., Any]) -> Any:
 
 
 def kernel(function: Callable[..., Any], parallel: bool = False) -> Any:
-    """An entry point ``function(thread, threads, ...)`` for :func:`run`, cached on disk."""
+    """An entry point ``function(queue, ...)`` for :func:`run`, cached on disk."""
     folder, saved = cache_folder(), numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(folder)
     try:
@@ -83,6 +88,17 @@ class _Announcer(event.Listener):
 
 
 @intrinsic
+def claim(_: Any, queue: Any) -> Any:
+    """The number of the next piece of work, 0, 1, 2, ..., which no other thread will get."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        counter = context.make_array(queue)(context, builder, values[0]).data
+        return builder.atomic_rmw("add", counter, ir.IntType(64)(1), "monotonic")
+
+    return numba.types.int64(queue), generate
+
+
+@intrinsic
 def _call_address(_: Any, address: Any, argument: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         function = ir.FunctionType(ir.VoidType(), [values[1].type])
@@ -99,7 +115,7 @@ def _on_each_thread(address: int, threads: int) -> None:
 
 
 def run(entry: Any, max_threads: int, *arguments: Any) -> None:
-    """Call ``entry(thread, threads, *arguments)`` on each of as many threads as torch uses.
+    """Call ``entry(queue, *arguments)`` on each of as many threads as torch uses.
 
     The threads are Numba's, which are torch's own where both use OpenMP; a Python pool would
     compete with those as they spin after a torch operation. They reach ``entry`` through a
@@ -107,18 +123,19 @@ def run(entry: Any, max_threads: int, *arguments: Any) -> None:
     """
     wanted = torch.get_num_threads()
     threads = min(wanted, max_threads, numba.config.NUMBA_NUM_THREADS)
-    # A thread number past all the work only compiles, here where an interrupt can reach it.
+    # A queue that is past all the work only compiles, here where an interrupt can reach it.
     with event.install_listener("numba:compile", _Announcer(entry)):
-        entry(NO_WORK, 1, *arguments)
+        entry(np.array([NO_WORK]), *arguments)
+    queue = np.zeros(1, np.int64)
     if threads <= 1:
-        entry(0, 1, *arguments)
+        entry(queue, *arguments)
         return
     outcomes: list[BaseException | None] = []
 
     @ctypes.CFUNCTYPE(None, ctypes.c_int64)
-    def work(thread: int) -> None:
+    def work(_: int) -> None:
         try:
-            outcomes.append(entry(thread, threads, *arguments))
+            outcomes.append(entry(queue, *arguments))
         except BaseException as error:
             outcomes.append(error)
 

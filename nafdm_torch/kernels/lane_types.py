@@ -88,6 +88,7 @@ class _GridModel(models.StructModel):
 make_attribute_wrapper(ComplexLanes, "real", "real")
 make_attribute_wrapper(ComplexLanes, "imag", "imag")
 make_attribute_wrapper(Grid, "rows", "rows")
+make_attribute_wrapper(Grid, "stride", "stride")
 
 
 def splat(builder: Any, scalar: Any) -> Any:

@@ -15,7 +15,10 @@ from nafdm_torch.kernels.lane_types import WIDTH
 
 
 class Batch(NamedTuple):
-    """A kernel's input and output arrays, and which of their frames it is to do."""
+    """A kernel's input and output arrays, and which of their frames it is to do.
+
+    But for ``frames`` and ``delays``, each is real, with a frame in each row.
+    """
 
     frames: np.ndarray
     received: np.ndarray
@@ -32,7 +35,7 @@ class Launch:
     """A kernel with a detector's settings.
 
     Attributes:
-        entry: Called as ``entry(thread, threads, batch, *settings(dtype))``.
+        entry: Called as ``entry(queue, batch, *settings(dtype))``.
         settings: The remaining arguments, for a complex dtype.
         bits_per_symbol: Sizes the output.
         dense_bytes: What a thread holds beyond the channel's band, for each single-precision lane.
@@ -70,7 +73,9 @@ class Launch:
         if len(frames) == 0:
             return outputs
         delays = np.array(channel.delays) % size
-        arrays = [array_of(tensor) for tensor in (received, channel.taps, noise_var, *outputs)]
+        arrays = [
+            rows_of(tensor, count) for tensor in (received, channel.taps, noise_var, *outputs)
+        ]
         batch = Batch(frames, arrays[0], arrays[1], delays, *arrays[2:])
         band = min(2 * int(delays.max() - delays.min()), size)
         per_lane = self.dense_bytes + 8 * size * (2 * band + len(delays) + 16)
@@ -80,6 +85,12 @@ class Launch:
         threads = min(checks.MAX_WORKING_BYTES // per_thread, -(-len(frames) // WIDTH))
         jit.run(self.entry, threads, batch, *self.settings(received.dtype))
         return outputs
+
+
+def rows_of(tensor: Tensor, count: int) -> np.ndarray:
+    """``count`` rows of real numbers, in which a complex number takes two places."""
+    array = array_of(tensor).reshape(count, -1)
+    return array.view(array.real.dtype)
 
 
 def array_of(tensor: Tensor, dtype: torch.dtype | None = None) -> np.ndarray:

@@ -7,7 +7,7 @@ from nafdm_torch.kernels import tables
 from nafdm_torch.kernels.alphabet import Alphabet, alphabet_of, demap
 from nafdm_torch.kernels.equalizer import equalize
 from nafdm_torch.kernels.frames import load, store
-from nafdm_torch.kernels.jit import kernel
+from nafdm_torch.kernels.jit import claim, kernel
 from nafdm_torch.kernels.lane_types import WIDTH
 from nafdm_torch.kernels.lanes import maximum
 from nafdm_torch.kernels.launch import Batch, Launch
@@ -27,8 +27,7 @@ def bind_mmse(waveform: Waveform, qam: QAM, unbiased: bool, min_gain: float) -> 
 
 @kernel
 def run_mmse(
-    thread: int,
-    threads: int,
+    queue: np.ndarray,
     batch: Batch,
     demodulation: Operator,
     alphabet: Alphabet,
@@ -36,7 +35,10 @@ def run_mmse(
     ici: float,
     min_gain: float,
 ) -> None:
-    for start in range(thread * WIDTH, len(batch.frames), threads * WIDTH):
+    while True:
+        start = claim(queue) * WIDTH
+        if start >= len(batch.frames):
+            return
         received, taps, noise = load(batch, start)
         samples, mse = equalize(received, taps, batch.delays, noise, np.bool_(True))
         equalized, gain = product(demodulation, samples), maximum(1 - mse, min_gain)

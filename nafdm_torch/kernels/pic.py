@@ -10,12 +10,12 @@ from nafdm_torch.kernels.alphabet import Alphabet, alphabet_of, bit_logits, log_
 from nafdm_torch.kernels.dense import cholesky, gram_matrix, inverse_rows, solve
 from nafdm_torch.kernels.frames import back_through_channel, load, store
 from nafdm_torch.kernels.grids import axes_of, empty
-from nafdm_torch.kernels.jit import helper, kernel
+from nafdm_torch.kernels.jit import claim, helper, kernel
 from nafdm_torch.kernels.lane_types import WIDTH, Grid
 from nafdm_torch.kernels.lanes import conj, inner, mac, maximum, pair
 from nafdm_torch.kernels.launch import Batch, Launch
 from nafdm_torch.kernels.products import product
-from nafdm_torch.kernels.redetection import calibrate, choose, redetect
+from nafdm_torch.kernels.redetection import calibrate, choose, redetect_in_rounds
 from nafdm_torch.kernels.tables import Operator
 from nafdm_torch.waveforms import Waveform
 
@@ -127,8 +127,7 @@ def _cancel(
 
 @kernel
 def run_pic(
-    thread: int,
-    threads: int,
+    queue: np.ndarray,
     batch: Batch,
     subcarriers: np.ndarray,
     modulation: Operator,
@@ -142,7 +141,10 @@ def run_pic(
     min_gain: float,
 ) -> None:
     size, delays = len(subcarriers), batch.delays
-    for start in range(thread * WIDTH, len(batch.frames), threads * WIDTH):
+    while True:
+        start = claim(queue) * WIDTH
+        if start >= len(batch.frames):
+            return
         received, taps, noise = load(batch, start)
         gram = gram_matrix(subcarriers, taps, delays, np.int64(2))
         matched = product(demodulation, back_through_channel(taps, delays, received))
@@ -150,10 +152,11 @@ def run_pic(
         logits = _cancel(alphabet, filtered, error, size, rho, dampings, scales, min_gain)
         if count:
             ranks, energies = log_variances(alphabet, logits), empty(noise, size, 1)
-            choose(ranks, count)
+            if count < size:
+                choose(ranks, count)
             for n in range(size):
                 energies[n] = gram[2 * n, 2 * n]
-            found = redetect(
+            found = redetect_in_rounds(
                 alphabet, modulation, demodulation, demodulation, np.bool_(False),
                 received, taps, delays, noise, logits, ranks, energies,
             )  # fmt: skip

@@ -1,4 +1,4 @@
-"""Products of a fixed matrix with a vector of lanes: dense, sparse, or by FFT."""
+"""Products of a fixed matrix with a vector of lanes: dense, mirrored, sparse, or by FFT."""
 
 from typing import Any
 
@@ -6,16 +6,16 @@ from nafdm_torch.kernels.grids import empty
 from nafdm_torch.kernels.jit import helper
 from nafdm_torch.kernels.lane_types import Grid
 from nafdm_torch.kernels.lanes import mac, times_j
-from nafdm_torch.kernels.tables import DENSE, SPARSE, Operator
+from nafdm_torch.kernels.tables import DENSE, MIRRORED, MIRRORED_FOURIER, SPARSE, Operator
 
 # A block of this many complex lanes is transformed without leaving the first-level cache.
 LEAF = 128
 
 
 @helper
-def dense_product(matrix: Any, vector: Grid, rows: int) -> Grid:
-    result, zero = empty(vector[0], rows, 1), vector[0] * 0
-    for row in range(0, rows, 4):
+def _dense_product(matrix: Any, vector: Grid) -> Grid:
+    result, zero = empty(vector[0], vector.rows, 1), vector[0] * 0
+    for row in range(0, vector.rows, 4):
         # Telling Numba that an index is not negative spares the wrap-around on every read.
         top = max(row, 0)
         a = b = c = d = zero
@@ -24,6 +24,36 @@ def dense_product(matrix: Any, vector: Grid, rows: int) -> Grid:
             a, b = mac(a, entry, matrix[top, n]), mac(b, entry, matrix[top + 1, n])
             c, d = mac(c, entry, matrix[top + 2, n]), mac(d, entry, matrix[top + 3, n])
         result[row], result[row + 1], result[row + 2], result[row + 3] = a, b, c, d
+    return result
+
+
+@helper
+def _mirrored_product(values: Any, halves: Any, fourier: bool, vector: Grid) -> Grid:
+    size, half, zero = vector.rows, (vector.rows + 1) >> 1, vector[0] * 0
+    result, parts = empty(zero, size, 1), empty(zero, 2 * half + 8, 1)
+    for n in range(half):
+        mirror = max(size - 1 - n, 0)
+        low, high = vector[n] * values[1, n], vector[mirror] * values[1, mirror]
+        parts[2 * n], parts[2 * n + 1] = low + high, times_j(low - high) if fourier else low - high
+    sums = 2 * half
+    for row in range(0, half, 4):
+        top = max(row, 0)
+        a = b = c = d = e = f = g = h = zero
+        for n in range(half):
+            even, odd = parts[2 * n], parts[2 * n + 1]
+            a, b = mac(a, even, halves[top, n, 0]), mac(b, odd, halves[top, n, 1])
+            c, d = mac(c, even, halves[top + 1, n, 0]), mac(d, odd, halves[top + 1, n, 1])
+            e, f = mac(e, even, halves[top + 2, n, 0]), mac(f, odd, halves[top + 2, n, 1])
+            g, h = mac(g, even, halves[top + 3, n, 0]), mac(h, odd, halves[top + 3, n, 1])
+        parts[sums], parts[sums + 1], parts[sums + 2], parts[sums + 3] = a, b, c, d
+        parts[sums + 4], parts[sums + 5], parts[sums + 6], parts[sums + 7] = e, f, g, h
+        for n in range(top, min(top + 4, half)):
+            even, odd = parts[sums + 2 * (n - top)], parts[sums + 2 * (n - top) + 1]
+            mirror = max(size - 1 - n, 0)
+            result[n], result[mirror] = (
+                (even + odd) * values[0, n],
+                (even - odd) * values[0, mirror],
+            )
     return result
 
 
@@ -75,8 +105,10 @@ def _convolve(data: Grid, values: Any, first_bin: int) -> None:
 @helper
 def product(operator: Operator, vector: Grid) -> Grid:
     size, values = vector.rows, operator.values
+    if operator.kind >= MIRRORED:
+        return _mirrored_product(values, operator.halves, operator.kind == MIRRORED_FOURIER, vector)
     if operator.kind == DENSE:
-        return dense_product(values, vector, size)
+        return _dense_product(values, vector)
     result = empty(vector[0], size, 1)
     if operator.kind == SPARSE:
         for row in range(size):

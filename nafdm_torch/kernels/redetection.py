@@ -1,6 +1,7 @@
 """Sequential redetection on lanes.
 
-The residual changes only when a symbol flips, and few do. So each round tests all the waiting
+Long frames take their symbols in turn, and form each one's column of the link by FFT. Short frames
+use that the residual changes only when a symbol flips, and few do. Each round tests all the waiting
 symbols against the same residual, settles those that come before the first flip in a frame's
 order, and makes that flip. That equals taking them one at a time, and needs no sort.
 """
@@ -9,25 +10,31 @@ from typing import Any
 
 import numpy as np
 
-from nafdm_torch.kernels.alphabet import Alphabet, bit_logits, decide, nearest_level
+from nafdm_torch.kernels.alphabet import Alphabet, bit_logits, decide, nearest_point
 from nafdm_torch.kernels.frames import back_through_channel, through_channel
-from nafdm_torch.kernels.grids import empty
+from nafdm_torch.kernels.grids import axes_of, empty, put, take
 from nafdm_torch.kernels.jit import helper
-from nafdm_torch.kernels.lane_types import Grid
-from nafdm_torch.kernels.lanes import any_lane, inner, log, magnitude, maximum, pair, where
+from nafdm_torch.kernels.lane_types import WIDTH, Grid
+from nafdm_torch.kernels.lanes import (
+    any_lane,
+    conj,
+    inner,
+    log,
+    mac,
+    magnitude,
+    maximum,
+    pair,
+    where,
+)
 from nafdm_torch.kernels.products import product
 from nafdm_torch.kernels.tables import Operator
 
 
 @helper
 def choose(ranks: Grid, count: int) -> Grid:
-    """The indices of the ``count`` highest ranks. The other symbols' ranks become -inf."""
+    """The indices of the ``count`` highest ranks, in order. The other symbols' ranks become -inf."""
     zero = ranks[0] * 0
     chosen, bar, last = empty(zero, count, 1), zero + np.inf, zero - 1
-    if count == ranks.rows:
-        for n in range(count):
-            chosen[n] = n
-        return chosen
     for turn in range(count):
         best, index = zero - np.inf, zero
         for n in range(ranks.rows):
@@ -43,7 +50,13 @@ def choose(ranks: Grid, count: int) -> Grid:
 
 @helper
 def _settle(
-    alphabet: Alphabet, symbols: Grid, slopes: Grid, energies: Grid, waiting: Grid, pulls: Grid
+    alphabet: Alphabet,
+    symbols: Grid,
+    slopes: Grid,
+    energies: Grid,
+    waiting: Grid,
+    pulls: Grid,
+    change: Grid,
 ) -> bool:
     """One round. ``waiting`` holds ranks, and -inf for the settled. True if a frame flipped."""
     half, top, zero = alphabet.half_spacing, alphabet.max_level, energies[0] * 0
@@ -51,8 +64,7 @@ def _settle(
     for n in range(symbols.rows):
         current = symbols[n]
         target = current + slopes[n] * (1 / maximum(energies[n], 1e-30))
-        imag = nearest_level(target.imag, half, top) * (alphabet.axes - 1)
-        nearest = pair(nearest_level(target.real, half, top), imag)
+        nearest = nearest_point(target, alphabet.axes, half, top)
         first = (inner(nearest - current, nearest - current) > half * half) & (waiting[n] > best)
         best, index = where(first, waiting[n], best), where(first, n, index)
         flipped = where(first, nearest, flipped)
@@ -61,12 +73,13 @@ def _settle(
         settled = (rank > best) | ((rank == best) & (index >= n))
         pulls[n] = where(settled, symbols[n] * energies[n] + slopes[n], pulls[n])
         waiting[n] = where(settled, -np.inf, rank)
-        symbols[n] = where(index == n, flipped, symbols[n])
+        change[n] = where(index == n, flipped - symbols[n], 0)
+        symbols[n] += change[n]
     return any_lane(index >= 0)
 
 
 @helper
-def redetect(
+def redetect_in_rounds(
     alphabet: Alphabet,
     modulation: Operator,
     demodulation: Operator,
@@ -84,22 +97,94 @@ def redetect(
     size, symbols = received.rows, decide(alphabet, logits)
     waiting = empty(noise, size, 1)
     pulls, weights = empty(received[0], size, 1), empty(received[0], size, 1)
+    residual, change = empty(received[0], size, 1), empty(received[0], size, 1)
     for n in range(size):
+        residual[n], change[n] = received[n], symbols[n]
         waiting[n], pulls[n], weights[n] = ranks[n], 0, pair(energies[n], energies[n])
     power, again = noise, True
     while again:
-        residual = through_channel(taps, delays, product(modulation, symbols))
+        echo = through_channel(taps, delays, product(modulation, change))
         for n in range(size):
-            residual[n] = received[n] - residual[n]
+            residual[n] -= echo[n]
         seen, power = product(weighting, residual) if weighted else residual, noise * 0
         for n in range(size):
             power += inner(seen[n], residual[n])
         slopes = product(demodulation, back_through_channel(taps, delays, seen))
-        again = _settle(alphabet, symbols, slopes, energies, waiting, pulls)
+        again = _settle(alphabet, symbols, slopes, energies, waiting, pulls, change)
 
-    found = bit_logits(alphabet, pulls, weights, np.bool_(True))
-    scale, bits = 1 / maximum(noise, power / size), logits.rows // size
+    return _merge(alphabet, pulls, weights, maximum(noise, power / size), ranks, logits)
+
+
+@helper
+def redetect_in_turn(
+    alphabet: Alphabet,
+    modulation: Operator,
+    demodulation: Operator,
+    weighted: bool,
+    received: Grid,
+    taps: Grid,
+    delays: Any,
+    noise: Any,
+    logits: Grid,
+    ranks: Grid,
+    count: int,
+) -> Grid:
+    """The logits after redetecting the ``count`` symbols of highest rank."""
+    size, symbols, zero = received.rows, decide(alphabet, logits), received[0] * 0
+    pulls, weights, pulse = empty(zero, size, 1), empty(zero, size, 1), empty(zero, size, 1)
+    residual = through_channel(taps, delays, product(modulation, symbols))
     for n in range(size):
+        residual[n], pulls[n], weights[n], pulse[n] = received[n] - residual[n], 0, 0, 0
+    residual = product(demodulation, residual) if weighted else residual
+    chosen, indices = choose(ranks, count), np.empty(WIDTH, np.int64)
+    currents, found = empty(zero, 1, 1), empty(zero, 2, 1)
+    for turn in range(count):
+        for lane in range(WIDTH):
+            n = indices[lane] = int(take(chosen, turn, lane))
+            put(axes_of(pulse), 2 * n, lane, 1)
+            _copy_entry(symbols, n, currents, np.int64(0), lane)
+        column = through_channel(taps, delays, product(modulation, pulse))
+        column = product(demodulation, column) if weighted else column
+        energy, slope, current = zero.real, zero, currents[0]
+        for n in range(size):
+            energy, slope = (
+                energy + inner(column[n], column[n]),
+                mac(slope, conj(column[n]), residual[n]),
+            )
+        target = current + slope * (1 / maximum(energy, 1e-30))
+        back = current - nearest_point(
+            target, alphabet.axes, alphabet.half_spacing, alphabet.max_level
+        )
+        flips = inner(back, back) > alphabet.half_spacing**2
+        if any_lane(flips):
+            back = where(flips, back, 0)
+            for n in range(size):
+                residual[n] = mac(residual[n], column[n], back)
+        found[0], found[1] = current * energy + slope, pair(energy, energy)
+        for lane in range(WIDTH):
+            pulse[indices[lane]] = 0
+            for row, kept in enumerate((pulls, weights)):
+                _copy_entry(found, row, kept, indices[lane], lane)
+    power = zero.real
+    for n in range(size):
+        power += inner(residual[n], residual[n])
+    return _merge(alphabet, pulls, weights, maximum(noise, power / size), ranks, logits)
+
+
+@helper
+def _copy_entry(source: Grid, start: int, target: Grid, end: int, lane: int) -> None:
+    for part in range(2):
+        put(axes_of(target), 2 * end + part, lane, take(axes_of(source), 2 * start + part, lane))
+
+
+@helper
+def _merge(
+    alphabet: Alphabet, pulls: Grid, weights: Grid, variance: Any, ranks: Grid, logits: Grid
+) -> Grid:
+    """New logits for the symbols of finite rank, and the old ones for the others."""
+    found = bit_logits(alphabet, pulls, weights, np.bool_(True))
+    scale, bits = 1 / variance, logits.rows // ranks.rows
+    for n in range(ranks.rows):
         for bit in range(n * bits, (n + 1) * bits):
             found[bit] = where(ranks[n] > -np.inf, found[bit] * scale, logits[bit])
     return found

@@ -8,15 +8,16 @@ import torch
 from nafdm_torch.constellation import QAM
 from nafdm_torch.kernels import tables
 from nafdm_torch.kernels.alphabet import Alphabet, alphabet_of, demap, log_variances, symbols_from
-from nafdm_torch.kernels.energies import all_energies, chosen_energies
+from nafdm_torch.kernels.energies import all_energies
 from nafdm_torch.kernels.equalizer import equalize
 from nafdm_torch.kernels.frames import load, store
-from nafdm_torch.kernels.jit import helper, kernel
+from nafdm_torch.kernels.grids import empty
+from nafdm_torch.kernels.jit import claim, helper, kernel
 from nafdm_torch.kernels.lane_types import WIDTH, Grid
 from nafdm_torch.kernels.lanes import any_lane, inner, maximum, minimum, pair
 from nafdm_torch.kernels.launch import Batch, Launch
 from nafdm_torch.kernels.products import product
-from nafdm_torch.kernels.redetection import calibrate, choose, redetect
+from nafdm_torch.kernels.redetection import calibrate, choose, redetect_in_rounds, redetect_in_turn
 from nafdm_torch.kernels.tables import EnergyTable, Operator
 from nafdm_torch.waveforms import Waveform
 
@@ -61,31 +62,35 @@ def _cancel(
     soft: bool,
     settles: bool,
 ) -> Grid:
-    top, estimate, layer = alphabet.max_level, equalized, np.int64(0)
+    top, size, layer = alphabet.max_level, equalized.rows, np.int64(0)
+    estimate, change = empty(equalized[0], size, 1), empty(equalized[0], size, 1)
+    cleaned, clipped = empty(equalized[0], size, 1), empty(equalized[0], size, 1)
+    for n in range(size):
+        estimate[n] = change[n] = cleaned[n] = equalized[n]
     while True:
-        cleaned = product(ici, estimate)
-        for n in range(cleaned.rows):
-            z = equalized[n] - cleaned[n]
-            cleaned[n] = pair(
+        leak = product(ici, change)
+        for n in range(size):
+            z = cleaned[n] = cleaned[n] - leak[n]
+            clipped[n] = pair(
                 minimum(maximum(z.real, -top), top), minimum(maximum(z.imag, -top), top)
             )
         divisor = schedule[layer, 1] + schedule[layer, 2] * mse + schedule[layer, 3] * noise
-        logits = demap(alphabet, cleaned, divisor, np.bool_(False))
+        logits = demap(alphabet, clipped, divisor, np.bool_(False))
         if layer == len(schedule) - 1:
             return logits
-        update, damping, change = symbols_from(alphabet, logits, soft), schedule[layer, 0], mse * 0
-        for n in range(cleaned.rows):
-            change += inner(update[n] - estimate[n], update[n] - estimate[n])
-            update[n] = update[n] * damping + estimate[n] * (1 - damping)
-        if settles and not any_lane(change > 0):
+        update, damping, moved = symbols_from(alphabet, logits, soft), schedule[layer, 0], mse * 0
+        for n in range(size):
+            damped = update[n] * damping + estimate[n] * (1 - damping)
+            change[n], estimate[n] = damped - estimate[n], damped
+            moved += inner(change[n], change[n])
+        if settles and not any_lane(moved > 0):
             return logits
-        estimate, layer = update, layer + 1
+        layer += 1
 
 
 @kernel
 def run_soft_id(
-    thread: int,
-    threads: int,
+    queue: np.ndarray,
     batch: Batch,
     modulation: Operator,
     demodulation: Operator,
@@ -100,25 +105,49 @@ def run_soft_id(
     weighted: bool,
     calibration: np.ndarray,
 ) -> None:
-    delays, size = batch.delays, batch.received.shape[1]
-    for start in range(thread * WIDTH, len(batch.frames), threads * WIDTH):
+    delays, size = batch.delays, batch.received.shape[1] // 2
+    while True:
+        start = claim(queue) * WIDTH
+        if start >= len(batch.frames):
+            return
         received, taps, noise = load(batch, start)
         samples, mse = equalize(received, taps, delays, noise, soft)
         equalized = product(demodulation, samples)
         logits = _cancel(alphabet, ici, equalized, mse, noise, schedule, soft, settles)
         if count:
             ranks = log_variances(alphabet, logits)
-            chosen = choose(ranks, count)
             if len(table.group):
+                if count < size:
+                    choose(ranks, count)
                 energies = all_energies(table, taps, delays, size)
-            else:
-                energies = chosen_energies(
-                    modulation, demodulation, weighted, taps, delays, chosen, size
+                found = redetect_in_rounds(
+                    alphabet,
+                    modulation,
+                    demodulation,
+                    weighting,
+                    weighted,
+                    received,
+                    taps,
+                    delays,
+                    noise,
+                    logits,
+                    ranks,
+                    energies,
                 )
-            found = redetect(
-                alphabet, modulation, demodulation, weighting, weighted,
-                received, taps, delays, noise, logits, ranks, energies,
-            )  # fmt: skip
+            else:
+                found = redetect_in_turn(
+                    alphabet,
+                    modulation,
+                    demodulation,
+                    weighted,
+                    received,
+                    taps,
+                    delays,
+                    noise,
+                    logits,
+                    ranks,
+                    count,
+                )
             if len(calibration):
                 calibrate(logits, found, calibration)
             logits = found

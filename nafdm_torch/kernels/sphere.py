@@ -6,7 +6,7 @@ from torch import Tensor
 
 from nafdm_torch.constellation import QAM
 from nafdm_torch.kernels import jit
-from nafdm_torch.kernels.jit import helper, kernel
+from nafdm_torch.kernels.jit import claim, helper, kernel
 from nafdm_torch.kernels.launch import array_of
 
 
@@ -119,8 +119,7 @@ def _descend(
 
 @kernel
 def run_sphere(
-    thread: int,
-    threads: int,
+    queue: np.ndarray,
     gram: np.ndarray,
     matched: np.ndarray,
     loading: np.ndarray,
@@ -129,7 +128,10 @@ def run_sphere(
     best: np.ndarray,
     nodes: np.ndarray,
 ) -> None:
-    for frame in range(thread, len(gram), threads):
+    while True:
+        frame = claim(queue)
+        if frame >= len(gram):
+            return
         lower, target, order = _sorted_factor(gram[frame], matched[frame], loading[frame])
         point = np.empty(len(order))
         for i in range(len(order)):

@@ -14,9 +14,9 @@ from nafdm_torch.waveforms import Waveform
 from nafdm_torch.waveforms.fourier import ScaledToeplitz, phasor
 from nafdm_torch.waveforms.ici import ici_power, prune_ici
 
-DENSE, TOEPLITZ, SPARSE = range(3)
-# Up to this size a dense product is as quick as two FFTs of twice the length.
-DENSE_UP_TO = 40
+DENSE, TOEPLITZ, SPARSE, MIRRORED, MIRRORED_FOURIER = range(5)
+# Up to this size a mirrored product is as quick as two FFTs of twice the length.
+DENSE_UP_TO = 64
 ENERGY_TABLE_UP_TO = 64
 TABLES_KEPT = 32
 
@@ -28,24 +28,49 @@ class Operator(NamedTuple):
     """A fixed N x N matrix.
 
     Attributes:
-        kind: ``DENSE``, ``TOEPLITZ`` or ``SPARSE``.
-        values: The matrix with its rows padded to a multiple of 4; or the rows left, right,
-            bit-reversed spectrum and twiddles; or the entries kept in each row.
+        kind: How it is stored.
+        values: ``DENSE``: the matrix, its rows padded to a multiple of 4. ``SPARSE``: the entries
+            kept in each row. Otherwise the left and the right diagonal factor, and for
+            ``TOEPLITZ`` the bit-reversed spectrum and the twiddles.
         columns: Where the sparse entries stand.
+        halves: The real matrices that a mirrored core applies to the even and the odd part of a
+            vector. For ``MIRRORED_FOURIER`` the odd result is imaginary.
     """
 
     kind: int
     values: np.ndarray
-    columns: np.ndarray = np.empty((0, 0), np.int32)
+    columns: np.ndarray
+    halves: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        kind: int,
+        values: Tensor,
+        dtype: torch.dtype,
+        columns: Tensor | None = None,
+        halves: Tensor | None = None,
+    ) -> "Operator":
+        columns = torch.empty(0, 0) if columns is None else columns
+        halves = torch.empty(0, 0, 0) if halves is None else halves
+        return cls(
+            kind,
+            array_of(values, dtype),
+            array_of(columns, torch.int32),
+            array_of(halves, dtype.to_real()),
+        )
 
 
 class EnergyTable(NamedTuple):
     """Gives all N energies a_u^H Q a_u from the lower triangle of Q = H_T^H W H_T.
 
     Entry (i, j) of Q, times ``factor[j, i]``, goes into the sum ``group[j, i]``; the energies are
-    Re(basis @ sums). With chirps every diagonal of Q is one group, which saves a factor of N.
+    Re(sums @ basis). With chirps every diagonal of Q is one group, which saves a factor of N.
+    ``weighting`` holds the real part of W, and its imaginary part unless the phases ``twist``
+    on both sides remove that; transposed, and twice over on both axes.
     """
 
+    twist: np.ndarray
     weighting: np.ndarray
     group: np.ndarray
     factor: np.ndarray
@@ -70,7 +95,7 @@ def kept(build: Callable[..., Table]) -> Callable[..., Table]:
 
 def dense(matrix: Tensor, dtype: torch.dtype) -> Operator:
     padded = torch.nn.functional.pad(matrix.resolve_conj(), (0, 0, 0, -len(matrix) % 4))
-    return Operator(DENSE, array_of(padded, dtype))
+    return Operator.of(DENSE, padded, dtype)
 
 
 def toeplitz(matrix: ScaledToeplitz, dtype: torch.dtype) -> Operator:
@@ -82,22 +107,41 @@ def toeplitz(matrix: ScaledToeplitz, dtype: torch.dtype) -> Operator:
     values[0, : len(matrix.left)], values[1, : len(matrix.left)] = matrix.left, matrix.right
     values[2] = spectrum[reversal] / length
     values[3] = phasor(-torch.arange(length, dtype=torch.float64) / length)
-    return Operator(TOEPLITZ, array_of(values, dtype))
+    return Operator.of(TOEPLITZ, values, dtype)
+
+
+def mirrored(
+    kind: int, matrix: Tensor, left: Tensor, right: Tensor, dtype: torch.dtype
+) -> Operator:
+    size, half = len(matrix), (len(matrix) + 1) // 2
+    core = (matrix / torch.outer(left, right))[:half]
+    even, odd = (core + core.flip(1))[:, :half] / 2, (core - core.flip(1))[:, :half] / 2
+    # The middle entry of an odd length is its own mirror image, and would count twice.
+    even[:, -1] /= 1 + size % 2
+    halves = torch.stack([even.real, odd.imag if kind == MIRRORED_FOURIER else odd.real])
+    padded = torch.nn.functional.pad(halves, (0, -half % 4, 0, -half % 4)).permute(1, 2, 0)
+    return Operator.of(kind, torch.stack([left, right]), dtype, halves=padded)
 
 
 @kept
 def operator(waveform: Waveform, name: str, dtype: torch.dtype) -> Operator:
     """``"demodulation"`` A, ``"modulation"`` A^H, ``"ici"`` C - I or ``"weighting"`` A^H A."""
-    size = waveform.num_subcarriers
-    form = waveform.fast_form() if size > DENSE_UP_TO else None
-    if form is None:
+    size, form = waveform.num_subcarriers, waveform.fast_form()
+    if form is None or size <= DENSE_UP_TO:
         matrix = waveform.matrix()
-        if name in ("ici", "weighting"):
-            ici = name == "ici"
-            return dense(
-                (matrix @ matrix.mH).fill_diagonal_(0) if ici else matrix.mH @ matrix, dtype
-            )
-        return dense(matrix if name == "demodulation" else matrix.mH, dtype)
+        if name == "ici":
+            matrix = (matrix @ matrix.mH).fill_diagonal_(0)
+        elif name != "demodulation":
+            matrix = matrix.mH @ matrix if name == "weighting" else matrix.mH
+        if form is None:
+            return dense(matrix, dtype)
+        kind, left, right = {
+            "demodulation": (MIRRORED_FOURIER, form.left, form.right),
+            "modulation": (MIRRORED_FOURIER, form.right.conj(), form.left.conj()),
+            "ici": (MIRRORED, form.left, form.left.conj()),
+            "weighting": (MIRRORED, form.right.conj(), form.right),
+        }[name]
+        return mirrored(kind, matrix, left, right, dtype)
     off_diagonal = form.correlation.diagonals.clone()
     off_diagonal[size - 1] = 0
     forms = {
@@ -117,7 +161,7 @@ def interference(waveform: Waveform, span: int | None, dtype: torch.dtype) -> Op
     pruned = prune_ici(waveform, span)
     if 2 * span > waveform.num_subcarriers:
         return dense(pruned.dense(), dtype)
-    return Operator(SPARSE, array_of(pruned.values, dtype), array_of(pruned.columns, torch.int32))
+    return Operator.of(SPARSE, pruned.values, dtype, pruned.columns)
 
 
 @kept
@@ -139,6 +183,10 @@ def energy_table(
     size = waveform.num_subcarriers if wanted else 0
     matrix = waveform.matrix().cpu() if wanted else torch.zeros(0, 0, dtype=torch.complex128)
     weighting = matrix.mH @ matrix if weighted else torch.eye(size, dtype=matrix.dtype)
+    form = waveform.fast_form() if wanted else None
+    twist = matrix.new_ones(size) if form is None else form.right.cpu()
+    weighting = (weighting / torch.outer(twist.conj(), twist)).T.repeat(2, 2)
+    parts = torch.stack([weighting.real, weighting.imag] if form is None else [weighting.real])
     group, factor = torch.zeros(size, size, dtype=torch.int32), torch.ones_like(matrix)
     basis: list[Tensor] = []
     for lag in range(size):
@@ -152,8 +200,9 @@ def energy_table(
             group.diagonal(lag).copy_(len(basis) + torch.arange(len(terms)))
             basis.extend(terms)
     return EnergyTable(
-        array_of(weighting.T.repeat(2, 2), dtype),
+        array_of(twist, dtype),
+        array_of(parts, dtype.to_real()),
         array_of(group),
         array_of(factor, dtype),
-        dense(torch.stack(basis, dim=1) if basis else matrix, dtype).values,
+        array_of(torch.stack(basis) if basis else matrix, dtype),
     )

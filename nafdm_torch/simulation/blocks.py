@@ -82,7 +82,5 @@ class Job:
         if bits.shape != frames.payload.shape:
             shapes = f"{list(bits.shape)}, not {list(frames.payload.shape)}"
             raise InputError(f"the detector {name} returned bits of the shape {shapes}")
-        # Summing bytes is several times quicker than summing booleans.
-        wrong = bits.to(torch.int8) ^ frames.payload
-        errors = wrong.sum(-1, dtype=torch.int32).long()
+        errors = (bits.to(torch.int8) ^ frames.payload).sum(-1)
         return Tally.of(errors, 0 if hits is None else int(hits.sum()), seconds)

@@ -15,11 +15,17 @@ MIN_LEARNED_ALPHA = 1e-3
 
 
 class FastForm(NamedTuple):
-    """A, C = A A^H and A^H A as scaled Toeplitz matrices."""
+    """A, C = A A^H and A^H A as scaled Toeplitz matrices, which long frames apply by FFT.
+
+    Short frames use that A[m, n] = left[m] K[m, n] right[n], with phases ``left`` and ``right``
+    and a K that reversing either index conjugates. That takes a quarter of the multiplications.
+    """
 
     demodulation: ScaledToeplitz
     correlation: ScaledToeplitz
     time_correlation: ScaledToeplitz
+    left: Tensor
+    right: Tensor
 
 
 class Waveform(Block):

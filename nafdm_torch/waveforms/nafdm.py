@@ -84,10 +84,15 @@ class NAFDM(Waveform):
         fourier = chirp_z(size, alpha, self.device)
         lag = torch.arange(1 - size, size, dtype=torch.float64, device=self.device)
         overlap = dirichlet(alpha * lag / size, size) / size
+        # With c the middle index, m n = (m - c)(n - c) + c (m - c / 2) + c (n - c / 2).
+        centre = (size - 1) / 2
+        slope = phasor(-alpha * centre * (lag[size - 1 :] - centre / 2) / size)
         return FastForm(
             ScaledToeplitz(second * fourier.left, fourier.diagonals, fourier.right * first),
             ScaledToeplitz(second, overlap, second.conj()),
             ScaledToeplitz(first.conj(), overlap.conj(), first),
+            second * slope,
+            first * slope,
         )
 
     def _chirps(self, device: torch.device) -> tuple[Tensor, Tensor]:
