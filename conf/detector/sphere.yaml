@@ -1,2 +1,2 @@
 _target_: nafdm_torch.SphereDecoder
-max_nodes: 2000000
+max_nodes: 5000000

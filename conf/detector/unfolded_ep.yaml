@@ -13,4 +13,4 @@ training:
     damping: 0.7
     variance_floor: 0.002
     relative_floor: 0.05
-    max_snr_db: 20
+    max_snr_db: 18

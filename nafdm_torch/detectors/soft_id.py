@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from nafdm_torch import checks
@@ -73,7 +74,9 @@ class SoftID(Detector):
         """
         qam, waveform = self.constellation, self.waveform
         if self.ici_span is None:
-            ici = waveform.correlation_matrix().clone().fill_diagonal_(0)
+            ici = waveform.correlation_matrix() - torch.eye(
+                equalized.shape[-1], device=waveform.device
+            )
         else:
             ici = prune_ici(waveform, self.ici_span).dense()
         ici = ici.to(equalized)

@@ -33,7 +33,7 @@ class SphereDecoder(Detector):
     dense_matrices = 12
 
     def __init__(
-        self, waveform: Waveform, constellation: QAM, max_nodes: int = 2_000_000, **options: Any
+        self, waveform: Waveform, constellation: QAM, max_nodes: int = 5_000_000, **options: Any
     ) -> None:
         super().__init__(waveform, constellation, **options)
         self.max_nodes = checks.whole_number("max_nodes", max_nodes, 1, 2**62)

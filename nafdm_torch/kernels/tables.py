@@ -130,7 +130,7 @@ def operator(waveform: Waveform, name: str, dtype: torch.dtype) -> Operator:
     if form is None or size <= DENSE_UP_TO:
         matrix = waveform.matrix()
         if name == "ici":
-            matrix = (matrix @ matrix.mH).fill_diagonal_(0)
+            matrix = matrix @ matrix.mH - torch.eye(size, device=matrix.device)
         elif name != "demodulation":
             matrix = matrix.mH @ matrix if name == "weighting" else matrix.mH
         if form is None:
@@ -143,7 +143,7 @@ def operator(waveform: Waveform, name: str, dtype: torch.dtype) -> Operator:
         }[name]
         return mirrored(kind, matrix, left, right, dtype)
     off_diagonal = form.correlation.diagonals.clone()
-    off_diagonal[size - 1] = 0
+    off_diagonal[size - 1] -= 1
     forms = {
         "demodulation": form.demodulation,
         "modulation": form.demodulation.adjoint(),

@@ -29,7 +29,7 @@ class FastForm(NamedTuple):
 
 
 class Waveform(Block):
-    """A linear map s = A^H x from N symbols to N samples, whose subcarriers have unit energy.
+    """A linear map s = A^H x from N symbols to N samples, of unit mean energy a symbol.
 
     A subclass writes :meth:`modulate` and :meth:`demodulate`; the rest follows from them.
 

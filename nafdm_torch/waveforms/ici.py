@@ -1,4 +1,4 @@
-"""Inter-carrier interference: the off-diagonal part of C = A A^H, whole or pruned."""
+"""Inter-carrier interference: C - I for C = A A^H, whole or pruned."""
 
 from typing import NamedTuple
 
@@ -12,14 +12,13 @@ ROWS_AT_ONCE = 256
 
 
 class PrunedICI(NamedTuple):
-    """The D strongest off-diagonal entries of each row of C, both ``[N, D]``."""
+    """C_D - I as ``[N, 1 + D]``: each row's diagonal entry, then its D strongest others.
+
+    The diagonal is zero for nAFDM, but not for nOTFS, whose symbols differ in energy.
+    """
 
     columns: Tensor
     values: Tensor
-
-    def apply(self, symbols: Tensor) -> Tensor:
-        """(C_D - I) x for ``[..., N]``, in O(D N)."""
-        return (symbols[..., self.columns] * self.values.to(symbols.dtype)).sum(-1)
 
     def dense(self) -> Tensor:
         size = len(self.columns)
@@ -35,10 +34,10 @@ def prune_ici(waveform: Waveform, span: int) -> PrunedICI:
     for index in torch.arange(size, device=waveform.device).split(ROWS_AT_ONCE):
         rows = waveform.correlation_rows(index)
         # Rounding turns magnitudes that are equal on paper into exact ties.
-        magnitude = rows.detach().abs().round(decimals=10).scatter(1, index[:, None], -1.0)
-        kept = magnitude.argsort(dim=1, descending=True, stable=True)[:, :span].clone()
+        magnitude = rows.detach().abs().round(decimals=10).scatter(1, index[:, None], torch.inf)
+        kept = magnitude.argsort(dim=1, descending=True, stable=True)[:, : 1 + span].clone()
         columns.append(kept)
-        values.append(rows.gather(1, kept))
+        values.append(rows.gather(1, kept) - (kept == index[:, None]).to(rows.dtype))
     return PrunedICI(torch.cat(columns), torch.cat(values))
 
 

@@ -1,0 +1,222 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from support import DATA, ROOT, counts, paper_link, read_rows, seeded, snapshot
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import nafdm_torch as nt
+from nafdm_torch.detectors.weights import SHIPPED, StoredDetector
+from nafdm_torch.simulation import Results
+from nafdm_torch.training import DataSettings
+from nafdm_torch.training.checkpoints import read_checkpoint
+from nafdm_torch.training.stream import frame_losses, training_batch
+
+SHORT = ("trainer.max_steps=3", "validation.frames=64", "data.batch_size=16")
+
+
+def test_training_lowers_the_ber_and_fills_tensorboard(run):
+    run(
+        "train",
+        "detector.temperature=5",
+        "trainer.max_steps=40",
+        "data.pool=2",
+        "validation.frames=1024",
+        "output_dir=out",
+    )
+    ours, theirs = (
+        EventAccumulator(f"out/tensorboard/{name}").Reload() for name in ("learned", "soft_id")
+    )
+    first, last = (event.value for event in ours.Scalars("validation_ber/20_dB"))
+    assert last < first / 2 and len(ours.Scalars("loss")) == 40
+    assert len({event.value for event in theirs.Scalars("validation_ber/20_dB")}) == 1
+    assert {"learned_damping/09", "learned_temperature/10"} <= set(ours.Tags()["scalars"])
+    pictures = {"ber_by_snr", "ber_by_layer", "constellations_by_layer", "reliability"}
+    assert set(ours.Tags()["images"]) == {f"validation/{name}" for name in pictures}
+
+
+def test_frozen_values_stay_and_the_file_says_what_it_is_for(run):
+    run(
+        "train",
+        *SHORT,
+        "detector.learn_damping=false",
+        "detector.damping=0.5",
+        "detector.iterations=3",
+        "csi.kappa=0.2",
+        "waveform.learnable=[c2]",
+        "output_dir=out",
+    )
+    content, detector = (
+        torch.load("out/weights.pt", weights_only=True),
+        nt.load_detector("out/weights.pt"),
+    )
+    assert content["format_version"] == 1 and content["trained_for"]["csi"]["kappa"] == 0.2
+    assert detector.log_damping.exp().tolist() == [0.5, 0.5] and detector.waveform.value("c2") != 0
+    assert (detector.log_temperature.exp() - 0.5).abs().min() > 1e-3
+
+
+def test_a_finished_run_is_kept_and_another_is_refused(run, refused):
+    run("train", *SHORT, "output_dir=out")
+    before = snapshot("out")
+    run("train", *SHORT, "output_dir=out")
+    assert "seed=0 (now 1)" in refused("train", *SHORT, "seed=1", "output_dir=out")
+    assert snapshot("out") == before
+    assert "nothing to learn" in refused("train", "detector=mmse")
+    assert "did you mean trainer.max_steps?" in refused("train", "trainer.max_step=3")
+
+
+def test_batches_differ_by_step_and_rank_and_repeat_otherwise():
+    link, data = paper_link(), DataSettings(batch_size=4)
+
+    def first(step, rank):
+        return training_batch(link, None, data, 0, step, rank, 2)[0].received[0, 0].item()
+
+    assert len({first(step, rank) for step in range(5) for rank in range(2)}) == 10
+    assert first(3, 1) == first(3, 1)
+
+
+def test_sampling_hard_frames_keeps_the_loss_unbiased():
+    link = paper_link()
+    detector = nt.MMSE(link.waveform, link.constellation)
+
+    def losses(**sizes):
+        batches = (
+            training_batch(link, detector, DataSettings((5, 20), snr_tilt=1, **sizes), 0, step)
+            for step in range(100)
+        )
+        return torch.stack(
+            [
+                frame_losses(detector(*f.observation).logits, f.bits) @ weights
+                for f, weights in batches
+            ]
+        )
+
+    gap = losses(batch_size=32, pool=8) - losses(batch_size=256)
+    assert gap.mean().abs() < 4 * gap.std() / 10
+
+
+@pytest.mark.parametrize("path", sorted(SHIPPED.glob("*.pt")), ids=lambda path: path.stem)
+@pytest.mark.filterwarnings("error")
+def test_shipped_weights_are_small_and_found(path):
+    name, order, alpha = path.stem.split("-")
+    loaded = nt.load_detector(path)
+    found = type(loaded).pretrained(
+        nt.NAFDM(alpha=float(alpha)), nt.QAM(int(order.removesuffix("qam")))
+    )
+    assert name.replace("_", "") == type(found).__name__.lower() and path.stat().st_size < 10_000
+    torch.testing.assert_close(found.state_dict(), loaded.state_dict())
+
+
+def test_files_of_format_version_1_still_open(run):
+    folder = DATA / "format_1"
+    detector, frames = nt.load_detector(folder / "weights.pt"), paper_link()(50, 20.0, seeded())
+    assert (detector(*frames.observation).bits != frames.bits).float().mean() < 0.01
+    shutil.copytree(folder, "out")
+    run("train", "detector=unfolded_ep", *SHORT, "trainer.max_steps=4", "output_dir=out")
+    assert read_checkpoint(Path("out/checkpoints/last.ckpt"))["global_step"] == 4
+
+    # The stored counts are those that this release draws, so a stored run extends exactly.
+    settings = (
+        "detectors=[mmse,unfolded_ep]",
+        f"detectors.unfolded_ep.weights={folder}/weights.pt",
+        "snr_db=10",
+        "stop.frame_errors=null",
+    )
+    assert Results.read(folder).tallies["mmse", 10].frames == 100
+    for name in ("out", "fresh"):
+        run("evaluate", *settings, "stop.max_frames=300", f"output_dir={name}")
+    assert counts("out") == counts("fresh")
+
+
+@pytest.mark.parametrize(
+    ("name", "read"), [("weights.pt", nt.load_detector), ("checkpoints/last.ckpt", read_checkpoint)]
+)
+def test_damaged_foreign_and_newer_files_are_named(tmp_path, name, read):
+    source, path = DATA / "format_1" / name, tmp_path / "file"
+    whole, content = source.read_bytes(), torch.load(source, weights_only=True)
+    for damaged in (
+        b"",
+        b"text",
+        whole[: len(whole) // 2],
+        whole[:200] + bytes([whole[200] ^ 1]) + whole[201:],
+    ):
+        path.write_bytes(damaged)
+        with pytest.raises(nt.InputError, match="truncated, damaged"):
+            read(path)
+    for other, message in (
+        ({"a": torch.ones(1)}, "is not a"),
+        (torch.nn.Linear(1, 1), "not a"),
+        (content | {"format_version": 99}, "upgrade"),
+    ):
+        torch.save(other, path)
+        with pytest.raises(nt.InputError, match=message):
+            read(path)
+
+
+def test_weights_of_another_detector_are_refused():
+    with pytest.raises(nt.InputError, match="not for UnfoldedPIC"):
+        StoredDetector.read(DATA / "format_1/weights.pt").build(
+            nt.NAFDM(), nt.QAM(4), nt.UnfoldedPIC
+        )
+
+
+def test_the_example_detector_trains_and_is_benchmarked(run):
+    where = "--config-dir", ROOT / "examples"
+    run(
+        "train",
+        *where,
+        "detector=projected_gradient",
+        "trainer.max_steps=30",
+        "validation.frames=64",
+        "output_dir=own",
+    )
+    bers = []
+    for weights in ("null", "own/weights.pt"):
+        run(
+            "evaluate",
+            *where,
+            "detectors=[projected_gradient]",
+            f"detectors.projected_gradient.weights={weights}",
+            "snr_db=18",
+            f"output_dir=e{len(bers)}",
+        )
+        bers.append(float(read_rows(f"e{len(bers)}/results.csv")[0]["ber"]))
+    assert bers[1] < bers[0] / 2
+    assert type(nt.load_detector("own/weights.pt")).__name__ == "ProjectedGradient"
+
+
+def test_a_plain_module_serves_as_a_detector(run):
+    Path("plain_detector.py").write_text(
+        "import torch, types\n"
+        "class Plain(torch.nn.Module):\n"
+        "    def __init__(self, waveform, constellation, gain=1.0):\n"
+        "        super().__init__()\n"
+        "        self.w, self.q, self.gain = waveform, constellation, torch.nn.Parameter(torch.tensor(gain))\n"
+        "    def forward(self, r, channel, noise_var):\n"
+        "        z = self.w.demodulate(channel.adjoint(r))\n"
+        "        logits = self.gain * self.q.demap(z, 1.0)\n"
+        "        return types.SimpleNamespace(symbols=z, bits=logits > 0, logits=logits)\n"
+    )
+    Path("plain.yaml").write_text("_target_: plain_detector.Plain\ngain: 2.0\n")
+    run("train", "detector=plain.yaml", *SHORT, "output_dir=t")
+    run(
+        "evaluate",
+        "detectors=[plain.yaml]",
+        "detectors.plain.weights=t/weights.pt",
+        "snr_db=10",
+        "output_dir=e",
+    )
+    assert float(read_rows("e/results.csv")[0]["ber"]) < 0.3
+
+
+def test_the_chirp_example_learns_a_better_waveform():
+    command = [sys.executable, ROOT / "examples/learn_chirps.py", "40"]
+    lines = subprocess.check_output(
+        command, text=True, env=os.environ | {"PYTHONPATH": str(ROOT)}
+    ).splitlines()
+    before, after, first_chirps = (float(line.split()[-1]) for line in lines)
+    assert after < min(before, first_chirps) / 2
