@@ -12,7 +12,7 @@ import torch
 
 import nafdm_torch as nt
 from benchmarks import arithmetic, peers
-from benchmarks.timing import Trial, best_rates, machine
+from benchmarks.timing import Trial, best_rates, machine, print_tables
 from nafdm_torch.reporting.tables import Table
 from nafdm_torch.simulation import StopRule, simulate
 
@@ -188,14 +188,6 @@ def resources() -> Iterator[Table]:
     )
 
 
-@torch.no_grad()
-def main() -> None:
-    print(f"{machine()}; the paper's link at {SNR_DB:g} dB\n")
-    for part in (rates, growth, resources):
-        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
-            for table in part():
-                print(f"{table.title}\n\n{table.markdown()}", flush=True)
-
-
 if __name__ == "__main__":
-    main()
+    print(f"{machine()}; the paper's link at {SNR_DB:g} dB\n")
+    print_tables(rates, growth, resources)

@@ -1,11 +1,14 @@
 """Timing on a noisy machine: rivals take turns, and each keeps its best."""
 
 import platform
+import sys
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
 import torch
+
+from nafdm_torch.reporting.tables import Table
 
 # Frames handled, and the call that handles them.
 Trial = tuple[int, Callable[[], object]]
@@ -33,6 +36,16 @@ def machine() -> str:
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.partition(": ")[2] for line in lines if line.startswith("model name")]
     return (
-        f"{names[0] if names else platform.processor()}, {torch.backends.cpu.get_cpu_capability()}, "
+        f"{names[0] if names else platform.processor()}, "
+        f"{torch.backends.cpu.get_cpu_capability()}, "
         f"{torch.get_num_threads()} threads, torch {torch.__version__}"
     )
+
+
+@torch.no_grad()
+def print_tables(*parts: Callable[[], Iterator[Table]]) -> None:
+    """Run the parts that the command line names, or else all, and print Markdown."""
+    for part in parts:
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            for table in part():
+                print(f"{table.title}\n\n{table.markdown()}", flush=True)

@@ -3,7 +3,7 @@ defaults:
   - executor: local
   - _self_
 
-figure: all # a name from conf/figure, a YAML file of your own, or a list of them
+figure: all # a name from conf/figures, a YAML file of your own, or a list of them
 budget: quick
 budgets: # frames at each point; a figure's own stop section overrides them
   tiny: {frame_errors: 5, max_frames: 64, max_codewords: 4, point_step: 5}

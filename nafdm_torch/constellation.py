@@ -147,7 +147,7 @@ class QAM(Block):
         signs = (2 * self._labels - 1).to(logits)
         log_prob = logsigmoid(by_axis[..., None, :] * signs).sum(-1)
         levels = self.levels(logits)
-        first, second = torch.triu_indices(*2 * [self.num_levels], 1, device=logits.device)
+        first, second = torch.triu_indices(len(levels), len(levels), 1, device=logits.device)
         log_gap = 2 * (levels[first] - levels[second]).abs().log()
         return (log_prob[..., first] + log_prob[..., second] + log_gap).logsumexp(-1).logsumexp(-1)
 

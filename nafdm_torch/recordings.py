@@ -100,8 +100,9 @@ class Recording:
                 errors[0]
                 if errors
                 else InputError(
-                    f"received has the shape {list(received.shape)}, but a frame has {size} samples "
-                    f"(waveform.num_subcarriers), or {size + prefix} with its prefix (waveform.cp_length)"
+                    f"received has the shape {list(received.shape)}, but a frame has {size} "
+                    f"samples (waveform.num_subcarriers), or {size + prefix} with its prefix "
+                    "(waveform.cp_length)"
                 )
             )
         return found[0]

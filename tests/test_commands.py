@@ -173,7 +173,7 @@ def test_a_sweep_is_overlaid_without_running_again(run):
         ("007", "007"),
         ("1e5", "1e5"),
         ("=1+1", "'=1+1"),
-        ("_α, it's $5 or $\\x", "_α, it's $5 or $\\x"),
+        ("_κ, it's $5 or $\\x", "_κ, it's $5 or $\\x"),
     ],
 )
 def test_labels_stay_text(run, label, cell):
@@ -185,7 +185,7 @@ def test_labels_stay_text(run, label, cell):
 
 def test_every_figure_of_the_paper_is_drawn(run):
     run("paper", "budget=tiny", "output_dir=out")
-    for path in (CONF / "figure").iterdir():
+    for path in (CONF / "figures").iterdir():
         assert read_rows(f"out/{path.stem}.csv")
         assert Path(f"out/{path.stem}.png").read_bytes().startswith(b"\x89PNG")
         assert Path(f"out/{path.stem}.pdf").read_bytes().startswith(b"%PDF")
@@ -197,7 +197,7 @@ def test_every_figure_of_the_paper_is_drawn(run):
 
 def test_a_copied_figure_config_runs(run):
     Path("mine.yaml").write_text(
-        (CONF / "figure/by_kappa.yaml").read_text("utf-8").replace("kappa: 0.4", "kappa: 0.9"),
+        (CONF / "figures/by_kappa.yaml").read_text("utf-8").replace("kappa: 0.4", "kappa: 0.9"),
         "utf-8",
     )
     run("paper", "figure=mine.yaml", "budget=tiny", "output_dir=out")

@@ -195,7 +195,8 @@ def test_a_plain_module_serves_as_a_detector(run):
         "class Plain(torch.nn.Module):\n"
         "    def __init__(self, waveform, constellation, gain=1.0):\n"
         "        super().__init__()\n"
-        "        self.w, self.q, self.gain = waveform, constellation, torch.nn.Parameter(torch.tensor(gain))\n"
+        "        self.w, self.q = waveform, constellation\n"
+        "        self.gain = torch.nn.Parameter(torch.tensor(gain))\n"
         "    def forward(self, r, channel, noise_var):\n"
         "        z = self.w.demodulate(channel.adjoint(r))\n"
         "        logits = self.gain * self.q.demap(z, 1.0)\n"
@@ -214,7 +215,7 @@ def test_a_plain_module_serves_as_a_detector(run):
 
 
 def test_the_chirp_example_learns_a_better_waveform():
-    command = [sys.executable, ROOT / "examples/learn_chirps.py", "40"]
+    command = [sys.executable, ROOT / "examples/learn_chirps.py", "80"]
     lines = subprocess.check_output(
         command, text=True, env=os.environ | {"PYTHONPATH": str(ROOT)}
     ).splitlines()

@@ -186,7 +186,10 @@ def test_an_experiment_file_in_any_encoding(run, encoding):
 
 def test_an_experiment_in_hydras_own_style(run):
     Path("conf/experiment").mkdir(parents=True)
-    text = "# @package _global_\ndefaults:\n  - override /waveform: ofdm\n  - override /detectors: [id]\ndetectors:\n  id:\n    iterations: 2\nsnr_db: [3]\n"
+    text = (
+        "# @package _global_\ndefaults:\n  - override /waveform: ofdm\n"
+        "  - override /detectors: [id]\ndetectors:\n  id:\n    iterations: 2\nsnr_db: [3]\n"
+    )
     Path("conf/experiment/mine.yaml").write_text(text, "utf-16")
     run("evaluate", "--config-dir", "conf", "+experiment=mine", "output_dir=out")
     record = json.loads(Path("out/results.json").read_text())

@@ -2,8 +2,10 @@
 
 import math
 
+from torch import nn
+
 from nafdm_torch import checks
-from nafdm_torch.detectors import ID, MMSE, Detector, SoftID
+from nafdm_torch.detectors import ID, MMSE, SoftID
 from nafdm_torch.errors import InputError
 from nafdm_torch.waveforms import NOTFS, Waveform
 
@@ -30,18 +32,16 @@ def modulation_multiplications(waveform: Waveform, method: str = "pruned") -> fl
     return counts[method]
 
 
-def detection_multiplications(detector: Detector) -> float:
+def detection_multiplications(detector: nn.Module) -> float:
     """N^2 for MMSE, K N^2 more for ID, and for soft ID
     N^2 + K (D N + 6 M N + M N log2 M) + (M - 1) N |U|."""
+    if not isinstance(detector, MMSE | ID | SoftID):
+        raise InputError(f"the paper has no operation count for {type(detector).__name__}")
     size, qam = detector.waveform.num_subcarriers, detector.constellation
     if isinstance(detector, MMSE):
         return size**2
     if isinstance(detector, ID):
         return (1 + detector.iterations) * size**2
-    if isinstance(detector, SoftID):
-        span = size - 1 if detector.ici_span is None else detector.ici_span
-        iteration = size * (span + qam.order * (6 + qam.bits_per_symbol))
-        return (
-            size**2 + detector.iterations * iteration + (qam.order - 1) * size * detector.redetect
-        )
-    raise InputError(f"the paper has no operation count for {type(detector).__name__}")
+    span = size - 1 if detector.ici_span is None else detector.ici_span
+    iteration = size * (span + qam.order * (6 + qam.bits_per_symbol))
+    return size**2 + detector.iterations * iteration + (qam.order - 1) * size * detector.redetect

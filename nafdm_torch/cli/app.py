@@ -155,5 +155,5 @@ def _explain(error: Exception) -> str:
         return str(error)
     if isinstance(error, OSError):
         place = f"{error.filename}: " if error.filename else ""
-        return f"{place}{error.strerror or error}. What was saved is intact; fix this and run it again."
+        return f"{place}{error.strerror or error}. What was saved is intact."
     return "out of memory; lower num_subcarriers, the batch size or memory_mib"

@@ -69,7 +69,8 @@ def _restate(token: str, sweep: bool, arguments: Arguments) -> str:
         return token
     if key in arguments.library.groups and value != "null":
         return f"{key}={_restate_choices(key, value, arguments)}"
-    if key.rpartition(".")[2] in TEXT_KEYS and value != "null" and not value.startswith(("'", '"')):
+    text = key.rpartition(".")[2] in TEXT_KEYS or (key == "figure" and not value.startswith("["))
+    if text and value != "null" and not value.startswith(("'", '"')):
         value = ",".join(map(_quoted, value.split(",") if sweep else [value]))
     return f"++{key}={value}"
 

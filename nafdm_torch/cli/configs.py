@@ -19,6 +19,7 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries the configs inside the package; a checkout has them at its top.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 COMPONENTS = ("waveform", "channel", "code", "executor", "detector")
+FOLDERS = {"detectors": "detector", "figure": "figures"}
 SUFFIXES = (".yaml", ".yml")
 MAX_NODES = 100_000
 
@@ -107,12 +108,12 @@ class Library:
             self._store_detector(name, path)
 
     def options(self, group: str) -> dict[str, Path]:
-        folders = [folder / group for folder in reversed(self.folders)]
+        folders = [folder / FOLDERS.get(group, group) for folder in reversed(self.folders)]
         return {p.stem: p for f in folders for p in sorted(f.glob("*")) if p.suffix in SUFFIXES}
 
     def find(self, group: str, choice: str) -> Path:
         """The file behind a name in the group, or the file at that path."""
-        options = self.options("detector" if group == "detectors" else group)
+        options = self.options(group)
         if choice in options:
             return options[choice]
         if Path(choice).suffix in SUFFIXES:

@@ -131,6 +131,7 @@ def _transmitter(
     ]
     if clashes:
         raise InputError(
-            f"{source} was exported with {', '.join(clashes)}; drop those settings, or the file's variable link"
+            f"{source} was exported with {', '.join(clashes)}; "
+            "drop those settings, or the file's variable link"
         )
     return sent, alphabet, link

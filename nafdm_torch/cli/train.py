@@ -1,9 +1,12 @@
 """``nafdm-train``."""
 
 import math
+import os
 from typing import Any
 
 import torch
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
 from torch import nn
 
 from nafdm_torch import checks
@@ -55,6 +58,12 @@ def train(config: Config, _: Library) -> None:
         optimizer = training.OptimizerSettings(**config["optimizer"])
     check_keys(config["trainer"], accepted_options(Trainer).keys() - OUR_TRAINER_KEYS, "trainer")
     options = _on_device(config["trainer"], device_of(config))
+    local_ranks = config["trainer"]["devices"] != 1 and "SLURM_NTASKS" not in os.environ
+    if local_ranks and HydraConfig.get().mode == RunMode.MULTIRUN:
+        # Lightning starts each further rank by repeating the command, which here is the sweep.
+        raise InputError(
+            "trainer.devices above 1 cannot be swept on one machine; run each job alone"
+        )
     module = training.DetectorTraining(link, detector, data, optimizer, seed)
     folder = output_folder(config, f"train-{digest(config)}")
     weights = training.fit(module, folder, validation, **options)

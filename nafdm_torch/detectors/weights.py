@@ -82,8 +82,9 @@ class StoredDetector:
 
     def warn_if_away(self, link: dict[str, Any]) -> None:
         """Warn where the described link differs from the one of the training."""
-        parts = link.keys() & self.trained_for.keys() - {"code"}
-        found = differences(*({k: d[k] for k in sorted(parts)} for d in (self.trained_for, link)))
+        parts = sorted(link.keys() & self.trained_for.keys() - {"code"})
+        home, here = ({part: whole[part] for part in parts} for whole in (self.trained_for, link))
+        found = differences(home, here)
         found = [line for line in found if not line.startswith("waveform.cp_length")]
         if found:
             message = f"{self.path.name} was trained for {', '.join(found)}"

@@ -66,7 +66,8 @@ def _admit(path: Path, shapes: Mapping[str, Any], wanted: Collection[str]) -> li
 
 
 def _read_npz(path: Path, wanted: Collection[str]) -> tuple[dict[str, np.ndarray], list[str]]:
-    shapes, npy = {}, np.lib.format
+    shapes: dict[str, tuple[int, ...]] = {}
+    npy = np.lib.format
     with zipfile.ZipFile(path) as archive:
         for entry in archive.namelist():
             name = entry.removesuffix(".npy")

@@ -47,9 +47,8 @@ def owning(folder: Path) -> Iterator[None]:
             f"output_dir={folder} is in use by another process; wait for it, or choose another"
         ) from None
     try:
-        for left_by_a_kill in folder.rglob(".*.partial"):
-            if left_by_a_kill.parent in (folder, folder / "checkpoints"):
-                left_by_a_kill.unlink()
+        for left_by_a_kill in (*folder.glob(".*.partial"), *folder.glob("checkpoints/.*.partial")):
+            left_by_a_kill.unlink()
         yield
     finally:
         lock.release()

@@ -44,7 +44,10 @@ type_callable(operator.setitem)(
 @lower_builtin(operator.getitem, Grid, types.Any)
 def _read(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     kind, how = signature.args
-    return join(builder, [builder.load(p) for p in addresses(context, builder, kind, *values, how)])
+    return join(
+        builder,
+        [builder.load(p) for p in addresses(context, builder, kind, values[0], values[1], how)],
+    )
 
 
 @lower_builtin(operator.setitem, Grid, types.Any, types.Any)

@@ -47,7 +47,7 @@ def bind_pic(
 
 @helper
 def _lmmse(gram: Grid, matched: Grid, loading: Any) -> tuple[Grid, Grid]:
-    """The filter's output over the axes, and the lower triangle of E = loading (G + loading I)^-1."""
+    """The filter's output, and the lower triangle of E = loading (G + loading I)^-1."""
     order, zero = gram.rows, loading * 0
     diagonal, pulled, parts = empty(zero, order, 1), empty(zero, order, 1), axes_of(matched)
     for i in range(order):

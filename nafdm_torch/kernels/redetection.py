@@ -32,7 +32,7 @@ from nafdm_torch.kernels.tables import Operator
 
 @helper
 def choose(ranks: Grid, count: int) -> Grid:
-    """The indices of the ``count`` highest ranks, in order. The other symbols' ranks become -inf."""
+    """The indices of the ``count`` highest ranks, in order. The others' ranks become -inf."""
     zero = ranks[0] * 0
     chosen, bar, last = empty(zero, count, 1), zero + np.inf, zero - 1
     for turn in range(count):

@@ -65,7 +65,7 @@ def _transpose(_: Any, source: Any, start: Any, target: Any, offset: Any) -> Any
 
 @helper
 def gather(array: Any, frames: Any, first: int, target: Grid, pitch: int, length: int) -> None:
-    """Fill real lanes from the rows ``frames[first:]``, whose runs of ``length`` go ``pitch`` apart.
+    """Fill lanes from the rows ``frames[first:]``, whose runs of ``length`` go ``pitch`` apart.
 
     Spare lanes repeat the last frame, so that they hold nothing that slows the others.
     """

@@ -119,7 +119,7 @@ def _uncoded(data: Mapping[str, Rows]) -> Iterator[Claim]:
         nominal = ours["nominal_se"] / other["nominal_se"]
         ends = (("ber", "ber"), ("ber_high", "ber_low"), ("ber_low", "ber_high"))
         percent = Estimate(*(100 * (nominal * (1 - ours[a]) / (1 - other[b]) - 1) for a, b in ends))
-        text = f"Effective SE of nAFDM over {run.upper()} at {ours['snr_db']:g} dB, both with soft ID, %"
+        text = f"Effective SE of nAFDM over {run.upper()} at {ours['snr_db']:g} dB (soft ID), %"
         yield Claim(text, "17.6 ± 1", (16.6, 18.6), percent, ".2f")
     afdm = detectors.at(1e-4, "afdm", "mmse")
     for run, alpha, paper in (("alpha_90", 0.9, 4.6), ("alpha_85", 0.85, 2.4)):

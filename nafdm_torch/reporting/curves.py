@@ -91,7 +91,10 @@ def _draw_baselines(axes: Axes, results: Results, x: str) -> dict[str, Line2D]:
     lines = {}
     for index, name in enumerate(dict.fromkeys(point.name for point in results.baselines)):
         points = sorted((p.snr_db - shift, p.ber) for p in results.baselines if p.name == name)
-        style = {"linestyle": BASELINE_DASHES[index % 4], "marker": "_" if len(points) == 1 else ""}
+        style: dict[str, Any] = {
+            "linestyle": BASELINE_DASHES[index % 4],
+            "marker": "_" if len(points) == 1 else "",
+        }
         (lines[name],) = axes.plot(*zip(*points, strict=True), color="0.25", linewidth=1.1, **style)
     return lines
 

@@ -131,6 +131,8 @@ class Results:
         for name, table in (("results.csv", rows), ("baselines.csv", baselines)):
             if table:
                 write_csv(folder / name, table)
+            else:
+                (folder / name).unlink(missing_ok=True)
 
     @classmethod
     def read(cls, path: Path | str) -> "Results":

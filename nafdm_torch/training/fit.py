@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
+from lightning.pytorch.plugins.environments import SLURMEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 
 from nafdm_torch import checks
@@ -94,19 +95,20 @@ def _trainer(
         "enable_progress_bar": False,
         "enable_model_summary": False,
     }
-    options = ours | options
-    several = options["devices"] != 1 and not (
-        isinstance(options["devices"], list) and len(options["devices"]) == 1
-    )
-    if options.get("strategy", "auto") == "ddp" or (
-        several and options.get("strategy", "auto") == "auto"
-    ):
+    options = {**ours, **options}
+    devices, strategy = options["devices"], options.get("strategy", "auto")
+    several = len(devices) > 1 if isinstance(devices, list) else devices != 1
+    if strategy == "ddp" or (several and strategy == "auto"):
         # A layer's value can be without effect, such as the damping of a single layer.
         options["strategy"] = "ddp_find_unused_parameters_true"
     for name in ("lightning.pytorch", "lightning.fabric", "lightning"):
         logging.getLogger(name).setLevel(logging.WARNING)
+    # Lightning's own requeueing would resume from any checkpoint in the working folder.
+    plugins: list[Any] = (
+        [io, SLURMEnvironment(auto_requeue=False)] if SLURMEnvironment.detect() else [io]
+    )
     try:
-        return Trainer(max_steps=max_steps, callbacks=callbacks, plugins=[io], **options)
+        return Trainer(max_steps=max_steps, callbacks=callbacks, plugins=plugins, **options)
     except (MisconfigurationException, ValueError, TypeError) as error:
         raise InputError(f"trainer: {error}") from error
 
@@ -123,6 +125,10 @@ def _run(trainer: Trainer, module: DetectorTraining, checkpoint: Path | None) ->
         warnings.filterwarnings("ignore", ".*LeafSpec.*")
         try:
             trainer.fit(module.train(), ckpt_path=checkpoint, weights_only=True)
-        except SIGTERMException:
-            # Lightning would exit with status 0, which a scheduler takes for a finished job.
-            raise SystemExit(128 + signal.SIGTERM) from None
+        except SystemExit as stop:
+            # Lightning would exit silently, and after SIGTERM with the status of a finished job.
+            if isinstance(stop, SIGTERMException):
+                raise KeyboardInterrupt(signal.SIGTERM) from None
+            raise (
+                stop.__context__ if isinstance(stop.__context__, KeyboardInterrupt) else stop
+            ) from None

@@ -10,6 +10,7 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
+from nafdm_torch import checks
 from nafdm_torch.detectors import Layer
 from nafdm_torch.errors import InputError
 from nafdm_torch.link import Frames, Link
@@ -44,6 +45,13 @@ class DetectorTraining(LightningModule):
         super().__init__()
         self.link, self.detector = link, detector
         self.data, self.optimizer_settings, self.seed = data, optimizer, seed
+        size = link.waveform.num_subcarriers
+        dense = getattr(detector, "dense_matrices", 1) * size
+        checks.fits_in_memory(
+            f"a training step at num_subcarriers={size}",
+            16 * size * data.batch_size * (dense + data.pool * len(link.channel.delays(size))),
+            "lower data.batch_size or data.pool",
+        )
         if not any(
             parameter.requires_grad and parameter.numel() for parameter in self.parameters()
         ):

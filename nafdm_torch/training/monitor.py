@@ -40,7 +40,7 @@ class Monitor(Callback):
                 self._validate(module, 0, trainer.max_steps)
 
     def on_train_batch_end(
-        self, trainer: Trainer, module: Any, outputs: Any, *_: Any, **__: Any
+        self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
         step = trainer.global_step
         if trainer.is_global_zero:

@@ -1,6 +1,6 @@
 """The interface through which links and detectors reach any waveform."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -122,7 +122,7 @@ class Waveform(Block):
                 described[name] = self.value(name)
         return described
 
-    def signature(self) -> Hashable:
+    def signature(self) -> tuple[Any, ...]:
         """Changes whenever A does, so that tables derived from A can be kept."""
         numbers = tuple(v for v in vars(self).values() if type(v) in (int, float, str))
         state = tuple(t.cpu().numpy().tobytes() for t in self.state_dict().values())
