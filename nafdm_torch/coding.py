@@ -15,8 +15,9 @@ from nafdm_torch.errors import InputError, import_extra
 
 DEFAULT_LENGTH = 768
 MAX_INFO_BITS = 8448
-# Sionna's decoder has no early stop. Most codewords need few iterations, so they get few first.
-EARLY_STOPS = (1, 4)
+# Sionna's decoder has no early stop. Most codewords need few iterations, so it is run in
+# stages, and a word that meets all its parity checks leaves after these many.
+EARLY_STOPS = (2, 3, 4, 6, 9, 13, 20, 30, 50)
 
 
 class LDPCCode(Block):
@@ -85,11 +86,13 @@ class LDPCCode(Block):
         checks.last_dimension("the logits of a codeword", flat, self.length)
         flat = flat.reshape(-1, self.length)[:, self._interleaver.argsort()]
         payload = torch.empty(len(flat), self.info_bits, dtype=torch.int8)
-        waiting = torch.arange(len(flat))
-        for iterations in (*(n for n in EARLY_STOPS if n < self.iterations), self.iterations):
+        waiting, messages, done = torch.arange(len(flat)), None, 0
+        for stop in (*(n for n in EARLY_STOPS if n < self.iterations), self.iterations):
             if len(waiting):
-                payload[waiting], valid = self._sionna.decode(flat[waiting], iterations)
-                waiting = waiting[~valid]
+                payload[waiting], messages, valid = self._sionna.decode(
+                    flat[waiting], stop - done, messages
+                )
+                waiting, messages, done = waiting[~valid], messages[~valid], stop
         return payload.reshape(*logits.shape[:-2], self.info_bits).to(logits.device)
 
 
@@ -105,15 +108,20 @@ class _SionnaChain:
             raise InputError(
                 f"length={length} with {info_bits} information bits: {error}"
             ) from error
-        self.decoder = ldpc.LDPC5GDecoder(self.encoder, v2c_callbacks=[self._watch], **where)
+        self.decoder = ldpc.LDPC5GDecoder(
+            self.encoder, v2c_callbacks=[self._watch], return_state=True, **where
+        )
         self.beliefs = torch.empty(0)
 
     def _watch(self, messages: Tensor, iteration: int, beliefs: Tensor) -> Tensor:
         self.beliefs = beliefs
         return messages
 
-    def decode(self, logits: Tensor, iterations: int) -> tuple[Tensor, Tensor]:
-        """The information bits, and whether each word is a codeword with no bit undecided."""
-        payload = self.decoder(logits, num_iter=iterations).to(torch.int8)
+    def decode(
+        self, logits: Tensor, iterations: int, messages: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Information bits, messages to go on from, and which words are decided codewords."""
+        payload, state = self.decoder(logits, num_iter=iterations, msg_v2c=messages)
         syndrome = self.decoder.pcm @ (self.beliefs <= 0).T.float().numpy()
-        return payload, torch.from_numpy(~(syndrome % 2).any(0)) & (self.beliefs != 0).all(1)
+        valid = torch.from_numpy(~(syndrome % 2).any(0)) & (self.beliefs != 0).all(1)
+        return payload.to(torch.int8), state, valid

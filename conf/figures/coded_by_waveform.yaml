@@ -3,7 +3,7 @@ title: Waveforms with rate-5/6 LDPC and soft ID
 shared:
   detectors: [soft_id]
   code: ldpc
-  ebn0_db: [4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19, 20]
+  ebn0_db: [4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16]
 runs:
   nafdm: {label: "nAFDM, α = 0.9", waveform.alpha: 0.9}
   sefdm: {label: "SEFDM, α = 0.9", waveform: {type: sefdm, alpha: 0.9}}

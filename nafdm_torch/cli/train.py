@@ -15,6 +15,7 @@ from nafdm_torch.cli.app import Config, digest, launch, output_folder
 from nafdm_torch.cli.build import build_detector, build_link, device_of, section, seed_of
 from nafdm_torch.cli.configs import Library, check_keys
 from nafdm_torch.constellation import QAM
+from nafdm_torch.errors import InputError
 from nafdm_torch.link import Link
 from nafdm_torch.streams import Stream, generator_for
 
