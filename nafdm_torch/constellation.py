@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from nafdm_torch import checks
 from nafdm_torch.block import Block
 from nafdm_torch.errors import InputError
 
@@ -26,9 +27,10 @@ class QAM(Block):
 
     def __init__(self, order: int = 4) -> None:
         super().__init__()
+        order = checks.whole_number("order", order)
         if order not in ORDERS:
             raise InputError(f"order={order} is unknown; choose from 2 (BPSK), 4, 16, 64, 256")
-        self.order = int(order)
+        self.order = order
         self.bits_per_symbol = self.order.bit_length() - 1
         self.num_axes = 1 if order == 2 else 2
         self.bits_per_axis = self.bits_per_symbol // self.num_axes

@@ -32,7 +32,7 @@ def test_training_lowers_the_ber_and_fills_tensorboard(run):
         EventAccumulator(f"out/tensorboard/{name}").Reload() for name in ("learned", "soft_id")
     )
     first, last = (event.value for event in ours.Scalars("validation_ber/20_dB"))
-    assert last < first / 2 and len(ours.Scalars("loss")) == 40
+    assert last < first / 2 and len(ours.Scalars("loss/training")) == 40
     assert len({event.value for event in theirs.Scalars("validation_ber/20_dB")}) == 1
     assert {"learned_damping/09", "learned_temperature/10"} <= set(ours.Tags()["scalars"])
     pictures = {"ber_by_snr", "ber_by_layer", "constellations_by_layer", "reliability"}

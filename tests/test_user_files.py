@@ -207,6 +207,7 @@ def test_an_experiment_in_hydras_own_style(run):
         ("waveform:\n  alpha: 0,9", "waveform.alpha='0,9' is not a number"),
         ("stop:\n\tmax_frames: 3", "line 2"),
         ("seed: 1\nseed: 2", "duplicate key"),
+        ("", "key: value"),
         ("- a", "key: value"),
         (
             "a: &a [1,1,1,1,1,1,1,1]\n"
@@ -245,6 +246,8 @@ def test_a_delay_profile_as_spreadsheets_save_it(tmp_path, text, encoding):
         ("delay,power\n0,0\n", "delay_ns and power_db"),
         ("delay_ns,power_db\n0,0\n30,-1,5\n", "line 3"),
         ("delay_ns;power_db\n0;0\n1.090;-7\n", "thousands"),
+        ("delay_ns,power_db\n0,0\n#N/A,-3\n", "'#N/A'"),
+        ("delay_samples power_db\n0 0\n3 -3\n", "delay_ns and power_db"),
         ("delay_ns,power_db\n0,nan\n", "'nan'"),
         ("delay_ns,power_db\n", "number of paths"),
     ],

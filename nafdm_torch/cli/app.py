@@ -1,6 +1,7 @@
 """What all commands share: the way into Hydra, sweeps, and one-line errors."""
 
 import hashlib
+import io
 import json
 import logging
 import os
@@ -110,6 +111,9 @@ def one_line_errors() -> Iterator[None]:
     log.addHandler(handler)
     log.propagate = False
     usual = warnings.showwarning
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A label or a path may hold letters that the terminal's encoding lacks.
+        sys.stdout.reconfigure(errors="backslashreplace")
 
     def show(message: Any, category: type[Warning], *rest: Any, **named: Any) -> None:
         if issubclass(category, LinkMismatchWarning):

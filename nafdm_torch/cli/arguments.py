@@ -78,7 +78,7 @@ def _restate(token: str, sweep: bool, arguments: Arguments) -> str:
 def _restate_choices(group: str, value: str, arguments: Arguments) -> str:
     def choose(match: re.Match[str]) -> str:
         choice = match[0].strip(" '\"")
-        if Path(choice).suffix in SUFFIXES:
+        if Path(choice).suffix.lower() in SUFFIXES:
             arguments.code_folders.append(Path(choice).resolve().parent)
         return arguments.library.choose(group, choice)
 

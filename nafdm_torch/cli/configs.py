@@ -28,7 +28,7 @@ def read_yaml(path: Path) -> dict[str, Any]:
     """A mapping, in which dotted keys are nested and labels stay as they were typed."""
     text = read_text(path, "config file")
     try:
-        as_typed = yaml.load(text, yaml.BaseLoader) or {}
+        as_typed = yaml.load(text, yaml.BaseLoader)
         if not isinstance(as_typed, dict):
             raise InputError(f"{path} must hold lines of the form key: value")
         pending, count = [as_typed], 0
@@ -43,6 +43,7 @@ def read_yaml(path: Path) -> dict[str, Any]:
     except (yaml.YAMLError, OmegaConfBaseException, RecursionError) as error:
         mark = getattr(error, "problem_mark", None)
         cause = getattr(error, "problem", None) or str(error).splitlines()[0]
+        cause = "indent with spaces, not tabs" if "'\\t'" in cause else cause
         raise InputError(f"{path}{f', line {mark.line + 1}' if mark else ''}: {cause}") from None
 
 
@@ -109,14 +110,16 @@ class Library:
 
     def options(self, group: str) -> dict[str, Path]:
         folders = [folder / FOLDERS.get(group, group) for folder in reversed(self.folders)]
-        return {p.stem: p for f in folders for p in sorted(f.glob("*")) if p.suffix in SUFFIXES}
+        return {
+            p.stem: p for f in folders for p in sorted(f.glob("*")) if p.suffix.lower() in SUFFIXES
+        }
 
     def find(self, group: str, choice: str) -> Path:
         """The file behind a name in the group, or the file at that path."""
         options = self.options(group)
         if choice in options:
             return options[choice]
-        if Path(choice).suffix in SUFFIXES:
+        if Path(choice).suffix.lower() in SUFFIXES:
             return (
                 Path(choice)
                 if Path(choice).exists()

@@ -12,6 +12,8 @@ from nafdm_torch.files.text import read_text
 NANOSECONDS = {"ns": 1.0, "us": 1e3, "µs": 1e3, "μs": 1e3, "ms": 1e6, "s": 1e9}
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+# Not #N/A or #DIV/0!, which stand for a number that is missing.
+COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?$|#+$)")
 LAYOUT = "it needs the columns delay_ns and power_db"
 
 Row = tuple[int, list[str]]
@@ -30,7 +32,9 @@ def read_profile(path: Path) -> tuple[list[float], list[float]]:
             if (columns := _header(cells)) is not None:
                 return _convert(path, rows[position + 1 :], cells, *columns)
             if len(cells) > 1 and all(NUMBER.fullmatch(cell) for cell in cells):
-                named = position > 0 and len(rows[position - 1][1]) > 1 and delimiter != " "
+                # A header without units is no title: its columns may well be in other ones.
+                above = rows[position - 1][1] if position else []
+                named = len(above) > 1 and (delimiter != " " or "delay" in _words(above[0]))
                 if len(cells) != 2 or named:
                     raise InputError(f"{path}: cannot tell which column is which; {LAYOUT}")
                 return _convert(path, rows[position:], ["delay_ns", "power_db"], 0, 1)
@@ -47,7 +51,7 @@ def _split(lines: list[str], delimiter: str, path: Path) -> list[Row]:
         cells = [cell.strip() for cell in fields]
         while cells and not cells[-1]:
             cells.pop()
-        if cells and not (cells[0].startswith("#") and _header(cells) is None):
+        if cells and not (COMMENT.match(cells[0]) and _header(cells) is None):
             rows.append((number, cells))
     return rows
 

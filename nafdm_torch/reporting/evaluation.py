@@ -18,6 +18,8 @@ def report(results: Results, folder: Path, targets: Sequence[float], axis: str) 
     from torch.utils.tensorboard import SummaryWriter
 
     console, tables = Console(), closing_tables(results, targets, axis)
+    if not console.is_terminal:
+        console.width = 200
     for table in tables:
         console.print(table)
     console.print("\n".join(notes(results)), markup=False, highlight=False)

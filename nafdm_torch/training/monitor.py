@@ -14,7 +14,7 @@ from nafdm_torch.link import Frames
 from nafdm_torch.training import figures
 from nafdm_torch.training.module import stages_of
 from nafdm_torch.training.settings import ValidationSettings
-from nafdm_torch.training.stream import validation_batches
+from nafdm_torch.training.stream import frame_losses, validation_batches
 
 TRACED_FRAMES = 2048
 MAX_VALUES_AS_SCALARS = 64
@@ -37,6 +37,7 @@ class Monitor(Callback):
             for run in ("learned", "soft_id"):
                 self.writers[run] = SummaryWriter(self.folder / run, purge_step=purge)
             if trainer.global_step == 0:
+                self._log_values(module, 0)
                 self._validate(module, 0, trainer.max_steps)
 
     def on_train_batch_end(
@@ -44,7 +45,8 @@ class Monitor(Callback):
     ) -> None:
         step = trainer.global_step
         if trainer.is_global_zero:
-            self.writers["learned"].add_scalar("loss", outputs["loss"].item(), step)
+            self.writers["learned"].add_scalar("loss/training", outputs["loss"].item(), step)
+            self._log_values(module, step)
             if step % self.interval == 0 or step == trainer.max_steps:
                 self._validate(module, step, trainer.max_steps)
 
@@ -61,6 +63,7 @@ class Monitor(Callback):
         pictures = step in (0, max_steps)
         curves: dict[str, dict[float, float]] = {run: {} for run in detectors}
         tables: dict[float, Tensor] = {}
+        loss, total = 0.0, self.settings.frames * len(self.settings.snr_db)
         detector.eval()
         for snr in self.settings.snr_db:
             errors = dict.fromkeys(detectors, 0)
@@ -68,6 +71,8 @@ class Monitor(Callback):
                 for run, candidate in detectors.items():
                     found = candidate(*frames.observation)
                     errors[run] += int((found.bits != frames.bits).count_nonzero())
+                    if run == "learned":
+                        loss += frame_losses(found.logits, frames.bits).sum().item() / total
                     if pictures and run == "learned":
                         tables[snr] = tables.get(snr, 0) + figures.reliability(
                             found.logits, frames.bits
@@ -75,7 +80,7 @@ class Monitor(Callback):
             for run, count in errors.items():
                 curves[run][snr] = count / (self.settings.frames * link.frame_bits)
                 self.writers[run].add_scalar(f"validation_ber/{snr:g}_dB", curves[run][snr], step)
-        self._log_values(module, step)
+        self.writers["learned"].add_scalar("loss/validation", loss, step)
         if pictures:
             self._log_pictures(module, step, curves, tables)
         detector.train()
@@ -84,6 +89,7 @@ class Monitor(Callback):
         line = "  ".join(f"{snr:g} dB {ber:.1e}" for snr, ber in curves["learned"].items())
         Console().print(f"step {step:>4}/{max_steps}  validation BER  {line}", soft_wrap=True)
 
+    @torch.no_grad()
     def _log_values(self, module: Any, step: int) -> None:
         writer, waveform = self.writers["learned"], module.link.waveform
         for name, parameter in waveform.named_parameters():
