@@ -45,8 +45,8 @@ def needed(
         simulate(link, {"it": detector}, [snr_db], stop, tallies=results.tallies)
         return next(row for row in results.rows() if row["snr_db"] == snr_db)[rate] <= target
 
-    coarse = StopRule(20, 30_000 // link.frames_per_block)
-    fine = StopRule(errors, 2_000_000 // link.frames_per_block)
+    coarse = StopRule(20, 1_000 if link.code else 30_000)
+    fine = StopRule(errors, 20_000 if link.code else 2_000_000)
     snr = next(
         (s for s in map(float, range(8, HIGHEST_SNR_DB, 2)) if below(s, coarse)),
         float(HIGHEST_SNR_DB),
@@ -58,7 +58,9 @@ def needed(
         counted[snr] = below(snr, fine)
     # Two more points, so that the interval's ends are bracketed too.
     for outer in (min(counted) - 1, min(max(counted) + 1, HIGHEST_SNR_DB)):
-        counted[outer] = below(outer, StopRule(errors // 2, fine.max_frames))
+        counted[outer] = below(
+            outer, StopRule(errors // 2, fine.max_frames // (4 if link.code else 1))
+        )
     axis = "snr_db" if link.code is None else "ebn0_db"
     return crossing([row for row in results.rows() if row["snr_db"] in counted], target, axis, rate)
 
@@ -98,7 +100,7 @@ def rungs() -> Iterator[Table]:
     # Sionna's EP is a hundred times slower, so it is paired with ML on fewer frames.
     near = {
         nt.UnfoldedEP.pretrained(*PARTS): PAIRED_FRAMES,
-        SionnaEP(*PARTS): 150_000,
+        SionnaEP(*PARTS): 100_000,
         sphere(): PAIRED_FRAMES,
     }
     frames = HOME(8192, 17.0, generator_for(Stream.ANALYSIS, 0))

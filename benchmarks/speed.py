@@ -13,8 +13,11 @@ import torch
 import nafdm_torch as nt
 from benchmarks import arithmetic, peers
 from benchmarks.timing import Trial, best_rates, machine, print_tables
+from nafdm_torch.cli.configs import CONF, read_yaml
 from nafdm_torch.reporting.tables import Table
 from nafdm_torch.simulation import StopRule, simulate
+from nafdm_torch.training import DataSettings
+from nafdm_torch.training.stream import frame_losses, training_batch
 
 SNR_DB, NOISE_VAR = 20.0, 0.01
 OUR_BATCHES, THEIR_BATCHES = (4096, 16384), (64, 256, 1024, 4096)
@@ -138,6 +141,24 @@ def growth() -> Iterator[Table]:
     yield Table("Microseconds a frame, with 32 symbols redetected", header, rows)
 
 
+def training() -> Iterator[Table]:
+    link, rows = nt.Link(nt.NAFDM(), nt.QAM(4)), []
+    for name, detector in list(all_detectors(link).items())[3:]:
+        recipe = read_yaml(CONF / "detector" / f"{name}.yaml")["training"]
+        data = DataSettings(**{key: recipe[key] for key in ("snr_db", "batch_size", "pool")})
+        draw = partial(training_batch, link, detector, data, 0, 0)
+        frames, _ = draw()
+
+        @torch.enable_grad()
+        def descend(detector: torch.nn.Module = detector, frames: nt.Frames = frames) -> None:
+            frame_losses(detector(*frames.observation).logits, frames.bits).mean().backward()
+
+        best = best_rates({"draw": [(1, draw)], "descend": [(1, descend)]})
+        rows.append([name, *(f"{1e3 / rate:.0f}" for rate, _ in best.values())])
+    header = ["Detector", "Drawing and scoring the pool", "Torch forward and backward"]
+    yield Table("Milliseconds of a training step", header, rows)
+
+
 def evaluate(*overrides: str, **environment: str) -> tuple[float, str]:
     """The peak memory in GB of one evaluation in a new process, and what it wrote to stderr."""
     # The child's own figure: the one that wait4 gives starts from this process's size.
@@ -190,4 +211,4 @@ def resources() -> Iterator[Table]:
 
 if __name__ == "__main__":
     print(f"{machine()}; the paper's link at {SNR_DB:g} dB\n")
-    print_tables(rates, growth, resources)
+    print_tables(rates, growth, training, resources)

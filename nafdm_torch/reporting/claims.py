@@ -15,7 +15,7 @@ from nafdm_torch.waveforms import NAFDM, NOTFS
 DECIBELS = 0.5
 
 FLOOR = "Algorithm 1 as written has a floor above BER 1e-4 at this alpha (see error_floor)."
-CODE = "CODECAUSE"
+CODE = "The paper names no code length, interleaver or output LLR: see the gallery's notes."
 
 
 @dataclass(frozen=True)
@@ -177,7 +177,7 @@ def _pruning(data: Mapping[str, Rows]) -> Iterator[Claim]:
 def _imperfect_csi(data: Mapping[str, Rows]) -> Iterator[Claim]:
     figure = _Figure(data["by_kappa"])
     losses = [figure.at(1e-3, f"kappa_{k}").minus(figure.at(1e-3, "kappa_0")) for k in (1, 2, 3)]
-    cause = "KAPPACAUSE"
+    cause = "The curve is almost level there, so a small change in its floor moves it far."
     yield _alike("Loss at kappa 0.1 and BER 1e-3", losses[0], cause)
     yield _near("Loss at kappa 0.2 and BER 1e-3", 1.1, losses[1], cause)
     yield _near("Loss at kappa 0.3 and BER 1e-3", 7.7, losses[2], cause)
@@ -191,9 +191,7 @@ def _against_notfs(data: Mapping[str, Rows]) -> Iterator[Claim]:
     figure = _Figure(data["nafdm_vs_notfs"])
     for percent in (85, 80):
         gap = figure.at(1e-2, f"notfs_{percent}").minus(figure.at(1e-2, f"nafdm_{percent}"))
-        yield _alike(
-            f"nAFDM over nOTFS on EVA at alpha {percent / 100} and BER 1e-2", gap, "OTFSCAUSE"
-        )
+        yield _alike(f"nAFDM over nOTFS on EVA at alpha {percent / 100} and BER 1e-2", gap)
     for size, delay_bins, counts in ((32, 4, (240, 200)), (1024, 32, (16640, 12800))):
         for waveform, paper in zip(
             (NOTFS(size, 0.8, delay_bins), NAFDM(size, 0.8)), counts, strict=True
