@@ -51,6 +51,11 @@ class QAM(Block):
         return "BPSK" if self.order == 2 else f"{self.order}QAM"
 
     @property
+    def snr_offset_db(self) -> float:
+        """How much more SNR than 4QAM it takes for the same point spacing over the noise."""
+        return round(-10 * math.log10(2 * self.half_spacing**2), 1) + 0.0
+
+    @property
     def points(self) -> Tensor:
         """The alphabet ``[M]``; point m carries the bits of m, most significant first."""
         shifts = torch.arange(self.bits_per_symbol - 1, -1, -1)

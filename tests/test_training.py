@@ -111,6 +111,13 @@ def test_shipped_weights_are_small_and_found(path):
     torch.testing.assert_close(found.state_dict(), loaded.state_dict())
 
 
+def test_weights_on_another_order_warn_and_move_their_snr_limit():
+    with pytest.warns(nt.LinkMismatchWarning, match=r"modulation.order=4 \(now 16\)"):
+        detector = nt.UnfoldedPIC.pretrained(nt.NAFDM(), nt.QAM(16))
+    home = nt.UnfoldedPIC.pretrained(nt.NAFDM(), nt.QAM(4))
+    assert detector.max_snr() / home.max_snr() == pytest.approx((16 - 1) / (4 - 1), rel=0.01)
+
+
 def test_files_of_format_version_1_still_open(run):
     folder = DATA / "format_1"
     detector, frames = nt.load_detector(folder / "weights.pt"), paper_link()(50, 20.0, seeded())

@@ -1,6 +1,5 @@
 """``nafdm-train``."""
 
-import math
 import os
 from typing import Any
 
@@ -14,7 +13,6 @@ from nafdm_torch.block import accepted_options
 from nafdm_torch.cli.app import Config, digest, launch, output_folder
 from nafdm_torch.cli.build import build_detector, build_link, device_of, section, seed_of
 from nafdm_torch.cli.configs import Library, check_keys
-from nafdm_torch.constellation import QAM
 from nafdm_torch.errors import InputError
 from nafdm_torch.link import Link
 from nafdm_torch.streams import Stream, generator_for
@@ -41,8 +39,8 @@ def train(config: Config, _: Library) -> None:
     link, seed = build_link(config | {"code": {"_target_": None}}), seed_of(config)
     recipe = config["detector"].get("training") or {}
     check_keys(recipe, RECIPE_KEYS, "detector.training")
-    # Recipes are written for 4QAM. Other orders need the SNR that gives the same point spacing.
-    offset = round(20 * math.log10(QAM(4).half_spacing / link.constellation.half_spacing), 1)
+    # Recipes are written for 4QAM.
+    offset = link.constellation.snr_offset_db
     detector = _start_detector(config["detector"], recipe, offset, link, seed)
 
     from lightning.pytorch import Trainer

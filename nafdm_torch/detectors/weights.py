@@ -72,6 +72,10 @@ class StoredDetector:
         name = stored.pop("class")
         if name.rpartition(".")[2] not in (base.__name__ for base in cls.__mro__):
             raise InputError(f"{self.path} holds weights for {name}, not for {cls.__name__}")
+        if stored.get("max_snr_db") is not None:
+            # Another order works at another SNR, and the limit must go with it.
+            home = QAM(self.trained_for["modulation"]["order"])
+            stored["max_snr_db"] += constellation.snr_offset_db - home.snr_offset_db
         detector = cls(waveform, constellation, **(stored | options))
         shapes = [{k: v.shape for k, v in s.items()} for s in (self.state, own_state(detector))]
         if shapes[0] != shapes[1]:
