@@ -189,6 +189,8 @@ def test_every_figure_of_the_paper_is_drawn(run):
         assert read_rows(f"out/{path.stem}.csv")
         assert Path(f"out/{path.stem}.png").read_bytes().startswith(b"\x89PNG")
         assert Path(f"out/{path.stem}.pdf").read_bytes().startswith(b"%PDF")
+    floor = {(row["run"], row["detector"]) for row in read_rows("out/error_floor.csv")}
+    assert floor == {("written", "soft_id"), ("chirped", "soft_id"), ("soft", "unfolded_soft_id")}
     counted = [
         row for row in read_rows("out/claims.csv") if row["claim"].startswith("Multiplications")
     ]

@@ -66,6 +66,9 @@ class FigureJob:
         """Name, label and settings of each run."""
         for name, own in self.spec["runs"].items():
             settings = merged(self.spec.get("shared") or {}, own or {})
+            # A run that names detectors chooses them; it does not add to the shared ones.
+            if "detectors" in (own or {}):
+                settings["detectors"] = own["detectors"]
             yield name, str(settings.get("label", name)), settings
 
     def config(self, settings: Config) -> Config:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 from nafdm_torch.analysis import modulation_multiplications
@@ -152,9 +153,10 @@ def _coded(data: Mapping[str, Rows]) -> Iterator[Claim]:
     )
     for name, rival, paper in (("SEFDM", "OFDM", 18.6), ("nAFDM", "AFDM", 17)):
         point = overtaking(equal.curve(name.lower()), equal.curve(rival.lower()), "ebn0_db")
-        yield _near(f"Eb/N0 from which coded {name} beats uncoded {rival}", paper, point, CODE)
+        yield _near(f"Eb/N0 at which coded {name} first beats uncoded {rival}", paper, point, CODE)
+    cause = "The floor of Algorithm 1 passes through the code (see coded_vs_uncoded)."
     gain = equal.at(1e-5, "afdm").minus(equal.at(1e-5, "nafdm"))
-    yield _near("Coded nAFDM over uncoded AFDM at BER 1e-5", 6.83, gain, CODE)
+    yield _near("Coded nAFDM over uncoded AFDM at BER 1e-5", 6.83, gain, cause)
     coded = _Figure(data["coded_by_waveform"], "ebn0_db")
     needed = coded.at(1e-4, "nafdm")
     for name, paper in (("OCDM", 2.06), ("OFDM", 3.22), ("SEFDM", 3.94)):
@@ -177,7 +179,7 @@ def _pruning(data: Mapping[str, Rows]) -> Iterator[Claim]:
 def _imperfect_csi(data: Mapping[str, Rows]) -> Iterator[Claim]:
     figure = _Figure(data["by_kappa"])
     losses = [figure.at(1e-3, f"kappa_{k}").minus(figure.at(1e-3, "kappa_0")) for k in (1, 2, 3)]
-    cause = "The curve is almost level there, so a small change in its floor moves it far."
+    cause = "Our curve levels off close to this BER, so a small change in its floor moves it far."
     yield _alike("Loss at kappa 0.1 and BER 1e-3", losses[0], cause)
     yield _near("Loss at kappa 0.2 and BER 1e-3", 1.1, losses[1], cause)
     yield _near("Loss at kappa 0.3 and BER 1e-3", 7.7, losses[2], cause)
@@ -189,9 +191,11 @@ def _imperfect_csi(data: Mapping[str, Rows]) -> Iterator[Claim]:
 
 def _against_notfs(data: Mapping[str, Rows]) -> Iterator[Claim]:
     figure = _Figure(data["nafdm_vs_notfs"])
-    for percent in (85, 80):
-        gap = figure.at(1e-2, f"notfs_{percent}").minus(figure.at(1e-2, f"nafdm_{percent}"))
-        yield _alike(f"nAFDM over nOTFS on EVA at alpha {percent / 100} and BER 1e-2", gap)
+    cause = "With soft ID, nAFDM has a higher floor than nOTFS (see nafdm_vs_notfs)."
+    for percent, decade in product((85, 80), (2, 3)):
+        theirs, ours = (figure.at(10**-decade, f"{run}_{percent}") for run in ("notfs", "nafdm"))
+        text = f"nAFDM over nOTFS on EVA at alpha {percent / 100} and BER 1e-{decade}"
+        yield _alike(text, theirs.minus(ours), cause)
     for size, delay_bins, counts in ((32, 4, (240, 200)), (1024, 32, (16640, 12800))):
         for waveform, paper in zip(
             (NOTFS(size, 0.8, delay_bins), NAFDM(size, 0.8)), counts, strict=True

@@ -64,16 +64,14 @@ def _first_crossing(points: list[tuple[float, float]], target: float) -> Estimat
 def overtaking(
     curve: Sequence[Mapping[str, Any]], rival: Sequence[Mapping[str, Any]], axis: str
 ) -> Estimate:
-    """The point on ``axis`` from which the BER of ``curve`` stays below that of ``rival``."""
+    """The point on ``axis`` at which the BER of ``curve`` first falls to that of ``rival``."""
     theirs = {round(row[axis], 6): row for row in rival if row["ber"]}
     pairs = [(row, theirs[at]) for row in curve if (at := round(row[axis], 6)) in theirs]
     if not pairs:
         return Estimate(None)
 
-    def last_crossing(ours: str, other: str) -> Estimate:
-        ratios = [(a[axis], a[ours] / b[other]) for a, b in pairs]
-        behind = [index for index, (_, ratio) in enumerate(ratios) if ratio > 1]
-        return _first_crossing(ratios[behind[-1] if behind else 0 :], 1)
+    def level(ours: str, other: str) -> Estimate:
+        return _first_crossing([(a[axis], a[ours] / b[other]) for a, b in pairs], 1)
 
-    low, high = last_crossing("ber_low", "ber_high"), last_crossing("ber_high", "ber_low")
-    return Estimate(last_crossing("ber", "ber").value, low.low, high.high)
+    low, high = level("ber_low", "ber_high"), level("ber_high", "ber_low")
+    return Estimate(level("ber", "ber").value, low.low, high.high)
