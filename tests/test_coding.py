@@ -88,4 +88,5 @@ def test_logits_carry_what_redetection_found():
 def test_a_missing_extra_says_what_to_install(refused, monkeypatch, extra, setting):
     for name in [extra, *(name for name in sys.modules if name.startswith(f"{extra}."))]:
         monkeypatch.setitem(sys.modules, name, None)
-    assert f"pip install '.[{extra}]'" in refused("evaluate", setting)
+    line = refused("evaluate", setting)
+    assert line.startswith(f"error: {setting} needs") and f"pip install '.[{extra}]'" in line

@@ -30,7 +30,7 @@ def section(name: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        if re.match(r"\w+=", str(error)):
+        if re.match(r"\w+=", str(error)) and not str(error).startswith(f"{name}="):
             error.args = (f"{name}.{error}",)
         raise
 
