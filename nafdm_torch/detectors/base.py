@@ -17,8 +17,6 @@ from nafdm_torch.waveforms import Waveform
 if TYPE_CHECKING:
     from nafdm_torch.kernels.launch import Launch
 
-# Systems are conditioned like a frame's own SNR: single precision keeps 3 digits up to here.
-SINGLE_PRECISION_SNR = 1e4
 SINGLE_PRECISION_POWER = (1e-6, 1e6)
 # Double precision needs the same margin, so no detector assumes a frame cleaner than 120 dB.
 MAX_ASSUMED_SNR = 1e12
@@ -71,6 +69,8 @@ class Detector(Block):
 
     #: How many complex128 N x N matrices a frame the torch path holds at its peak.
     dense_matrices = 6
+    #: Systems are conditioned like a frame's own SNR. Above this ratio it is worked in double.
+    single_precision_snr = 1e4
 
     def __init__(
         self, waveform: Waveform, constellation: QAM, backend: str = "auto", memory_mib: float = 512
@@ -121,7 +121,7 @@ class Detector(Block):
             if not torch.isfinite(total):
                 raise InputError(f"{name} holds NaN or infinite values")
         low, high = SINGLE_PRECISION_POWER
-        delicate = (power > SINGLE_PRECISION_SNR * noise_var) | (power < low) | (power > high)
+        delicate = (power > self.single_precision_snr * noise_var) | (power < low) | (power > high)
         delicate |= self.needs_double()
 
         if len(received) == 0:

@@ -44,6 +44,8 @@ class UnfoldedEP(LearnedDetector):
     """
 
     dense_matrices = 16
+    # Its variances are differences of entries of an inverse, which costs another digit.
+    single_precision_snr = 1e3
 
     def __init__(
         self,

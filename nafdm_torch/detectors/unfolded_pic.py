@@ -34,6 +34,8 @@ class UnfoldedPIC(LearnedDetector):
     """
 
     dense_matrices = 12
+    # Its variances are differences of entries of an inverse, which costs another digit.
+    single_precision_snr = 1e3
 
     def __init__(
         self,
