@@ -10,7 +10,7 @@ install: $(INSTALLED)
 
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --no-compile -c constraints.txt -e '.[sionna,ray,slurm,dev]'
+	$(BIN)/pip install --quiet -c constraints.txt -e '.[sionna,ray,slurm,dev]'
 	touch $@
 
 demo: install
