@@ -26,6 +26,7 @@ def test_prefix_and_convolution_equal_h_t(size, paths, seed):
         [paper_h(*(t[i].tolist() for t in (gains, delays, dopplers)), size) for i in range(3)]
     )
     close(channel.matrix(), h)
+    assert torch.equal(NAFDM(size).remove_prefix(NAFDM(size).add_prefix(s)), s)
     for received in (channel.apply(s), channel.convolve(NAFDM(size).add_prefix(s))):
         close(received, np.einsum("bij,bj->bi", h, s))
     close(channel.adjoint(s), np.einsum("bji,bj->bi", h.conj(), s))

@@ -51,7 +51,7 @@ def find_runs(places: list[Path]) -> dict[str, Results]:
 
 
 def overlay(runs: dict[str, Results], wanted: list[str] | None) -> list[Curve]:
-    """A colour for each run, and a dash for each detector."""
+    """A colour for each run, and a marker and a dash for each detector."""
     known = list(dict.fromkeys(name for results in runs.values() for name in results.detectors))
     for name in set(wanted or ()) - set(known):
         raise InputError(f"no run has the detector {name}; {suggest(name, known)}")
@@ -59,7 +59,9 @@ def overlay(runs: dict[str, Results], wanted: list[str] | None) -> list[Curve]:
         Curve(
             f"{label}: {DETECTOR_NAMES.get(name, name)}",
             [row | {"label": label} for row in rows],
-            line_style(index if len(runs) > 1 else dash) | DASHES[dash % len(DASHES)],
+            line_style(dash)
+            | DASHES[dash % len(DASHES)]
+            | ({"color": line_style(index)["color"]} if len(runs) > 1 else {}),
         )
         for index, (label, results) in enumerate(runs.items())
         for dash, name in enumerate(wanted or known)
