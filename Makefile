@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 SHIPPED := nafdm_torch/detectors/shipped
 
-.PHONY: install demo lint test bench weights ladder gallery
+.PHONY: install demo lint quick test bench weights comparison ladder gallery
 
 install: $(INSTALLED)
 
@@ -23,6 +23,10 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+quick: install
+	$(BIN)/ruff check .
+	$(BIN)/pytest -q -n 2 --dist worksteal -m 'not slow'
 
 test: lint
 	$(BIN)/pytest -n 2 --dist worksteal
@@ -43,8 +47,8 @@ train-%: install
 		waveform.alpha=$(call part,3) output_dir=runs/weights/$*
 	cp runs/weights/$*/weights.pt $(SHIPPED)/$*.pt
 
-ladder: install
-	$(BIN)/python -m benchmarks.ladder
+comparison ladder: install
+	$(BIN)/python -m benchmarks.comparison
 
 gallery: install
 	$(BIN)/nafdm-paper budget=full output_dir=runs/paper-full

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 
 from nafdm_torch import Frames, SoftID
-from nafdm_torch.kernels import jit
-from nafdm_torch.kernels.lane_types import WIDTH
-from nafdm_torch.kernels.lanes import any_lane, lanes_like, mac
+from nafdm_torch.kernels.simd.lane_types import WIDTH
+from nafdm_torch.kernels.simd.lanes import any_lane, lanes_like, mac
+from nafdm_torch.kernels.simd.threads import run
 
 CHAINS = 10
 
@@ -35,7 +35,7 @@ def peak_multiply_adds() -> float:
     )
     for _ in range(8):
         started = time.perf_counter()
-        jit.run(_multiply_add, threads, numbers, count)
+        run(_multiply_add, threads, numbers, count)
         times.append(time.perf_counter() - started)
     return threads * count * CHAINS * WIDTH / min(times)
 

@@ -13,3 +13,14 @@ hydra:
     subdir: .
   job:
     chdir: false
+  help:
+    app_name: nafdm-${hydra.job.config_name}
+    template: |
+      ${hydra.help.header}
+      == Choices, as group=option or group=file.yaml ==
+      ${nafdm.choices:}
+
+      == Settings, as key=value ==
+      $CONFIG
+      Add --multirun to sweep over key=a,b. docs/config.md explains every key, and --hydra-help
+      lists Hydra's own flags.

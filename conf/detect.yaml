@@ -16,3 +16,11 @@ overwrite: false
 seed: 0 # accepted like everywhere; detection draws nothing
 device: cpu
 output_dir: null
+
+hydra:
+  help:
+    header: |
+      nafdm-detect turns received frames in a .mat or .npz file into bits, symbols and logits.
+      docs/formats.md lists the variables that the file must hold.
+
+        nafdm-detect input=frames.mat waveform.alpha=0.9 detector=unfolded_ep

@@ -32,3 +32,11 @@ label: null
 seed: 0
 device: cpu
 output_dir: null # null: a folder under runs/, named after the settings
+
+hydra:
+  help:
+    header: |
+      nafdm-evaluate measures the error rates of detectors on the same frames, and plots them.
+      The same output_dir resumes a run, or adds points, frames and detectors to it.
+
+        nafdm-evaluate 'detectors=[mmse,soft_id]' 'snr_db=[10,15,20]' output_dir=runs/curve

@@ -13,3 +13,10 @@ budgets: # frames at each point; a figure's own stop section overrides them
 seed: 0
 device: cpu
 output_dir: null # null: runs/paper-<budget>
+
+hydra:
+  help:
+    header: |
+      nafdm-paper draws the figures of the nAFDM paper, and checks its claims against them.
+
+        nafdm-paper figure=by_detector budget=full

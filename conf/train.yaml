@@ -5,6 +5,10 @@ defaults:
   - code: none
   - detector: unfolded_soft_id
   - _self_
+  - optimizer: adam
+  - schedule: cosine
+  - loss: bce
+  - callbacks: none
   - experiment: null
 
 modulation:
@@ -20,13 +24,22 @@ data:
   batch_size: ${oc.select:detector.training.batch_size,256}
   pool: ${oc.select:detector.training.pool,1}
   snr_tilt: ${oc.select:detector.training.snr_tilt,0}
+  # Each of these can be a range [low, high], from which every batch draws its own value.
+  alpha: null
+  speed_kmh: null
+  max_doppler: null
+  kappa: null
+  file: null # a .mat or .npz file of frames with their bits, in place of simulated ones
+  frame_axis: null # rows or columns, where that file's shapes leave it open
 optimizer:
   lr: ${oc.select:detector.training.lr,0.02}
   waveform_lr: 1e-4
 validation:
   snr_db: null # null: 10 to 25 dB, moved to the modulation order
-  frames: 8192
-trainer: # and any other argument of Lightning's Trainer
+  frames: null # null: 8192 at each point, or fewer above N = 128
+  file: null # stored frames; null: a fifth of data.file, if that is set
+  keep: best # or last
+trainer: # and other arguments of Lightning's Trainer
   max_steps: ${oc.select:detector.training.max_steps,300}
   val_check_interval: 50
   gradient_clip_val: ${oc.select:detector.training.gradient_clip_val,1.0}
@@ -36,3 +49,11 @@ trainer: # and any other argument of Lightning's Trainer
 seed: 0
 device: cpu
 output_dir: null # null: a folder under runs/, named after the settings
+
+hydra:
+  help:
+    header: |
+      nafdm-train trains a detector, and leaves its best weights and TensorBoard's logs.
+      The same command resumes a run that was stopped.
+
+        nafdm-train detector=unfolded_ep waveform.alpha=0.75 output_dir=runs/ep

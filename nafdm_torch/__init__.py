@@ -1,37 +1,53 @@
-"""Deep-unfolded receivers for non-orthogonal AFDM."""
+"""Deep-unfolded receivers for non-orthogonal AFDM.
 
-from nafdm_torch.channels import (
-    AWGN,
-    AWGNChannel,
-    Channel,
-    ChannelModel,
-    DoublySelectiveChannel,
-    ImperfectCSI,
-    ProfileChannel,
-    TDLChannel,
-)
-from nafdm_torch.coding import LDPCCode
-from nafdm_torch.constellation import QAM
-from nafdm_torch.detectors import (
-    ID,
-    MMSE,
-    Detection,
-    Detector,
-    Layer,
-    LearnedDetector,
-    SoftID,
-    SphereDecoder,
-    UnfoldedEP,
-    UnfoldedPIC,
-    UnfoldedSoftID,
-    load_detector,
-    save_detector,
-)
-from nafdm_torch.errors import InputError, LinkMismatchWarning
-from nafdm_torch.link import Frames, Link
-from nafdm_torch.waveforms import AFDM, NAFDM, NOTFS, OCDM, OFDM, OTFS, SEFDM, Waveform
+Names are imported on first use, so that ``--help`` and tab completion need not wait for torch.
+"""
 
-__version__ = "0.1.0"
+import importlib
+import importlib.util
+from typing import TYPE_CHECKING, Any
+
+from nafdm_torch import former_names
+
+if TYPE_CHECKING:
+    from nafdm_torch.channels import (
+        AWGN,
+        AWGNChannel,
+        Channel,
+        ChannelModel,
+        DoublySelectiveChannel,
+        ImperfectCSI,
+        ProfileChannel,
+        TDLChannel,
+    )
+    from nafdm_torch.coding import LDPCCode
+    from nafdm_torch.constellation import QAM
+    from nafdm_torch.detectors import (
+        ID,
+        MMSE,
+        Detection,
+        Detector,
+        Layer,
+        LearnedDetector,
+        SoftID,
+        SphereDecoder,
+        UnfoldedEP,
+        UnfoldedPIC,
+        UnfoldedSoftID,
+        equalize,
+        load_detector,
+        load_weights,
+        save_detector,
+    )
+    from nafdm_torch.errors import InputError, LinkMismatchWarning, ResultWarning
+    from nafdm_torch.link import Frames, Link
+    from nafdm_torch.reporting.overlay import plot
+    from nafdm_torch.runs.evaluation import evaluate
+    from nafdm_torch.runs.training import train
+    from nafdm_torch.simulation import Results
+    from nafdm_torch.waveforms import AFDM, NAFDM, NOTFS, OCDM, OFDM, OTFS, SEFDM, Waveform
+
+__version__ = "0.2.0"
 
 __all__ = [
     "AFDM",
@@ -60,6 +76,8 @@ __all__ = [
     "Link",
     "LinkMismatchWarning",
     "ProfileChannel",
+    "ResultWarning",
+    "Results",
     "SoftID",
     "SphereDecoder",
     "TDLChannel",
@@ -67,6 +85,36 @@ __all__ = [
     "UnfoldedPIC",
     "UnfoldedSoftID",
     "Waveform",
+    "equalize",
+    "evaluate",
     "load_detector",
+    "load_weights",
+    "plot",
     "save_detector",
+    "train",
 ]
+
+# Searched in this order, but for the names that would load a heavy library on the way.
+_MODULES = ("errors", "constellation", "waveforms", "channels", "coding", "link", "detectors")
+_HEAVY = {
+    "Results": "simulation",
+    "evaluate": "runs.evaluation",
+    "plot": "reporting.overlay",
+    "train": "runs.training",
+}
+
+former_names.install()
+
+
+def __getattr__(name: str) -> Any:
+    if name in __all__:
+        for home in [_HEAVY[name]] if name in _HEAVY else _MODULES:
+            if hasattr(module := importlib.import_module(f"{__name__}.{home}"), name):
+                return globals().setdefault(name, getattr(module, name))
+    if name.isidentifier() and importlib.util.find_spec(f"{__name__}.{name}"):
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

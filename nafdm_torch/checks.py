@@ -1,13 +1,16 @@
 """Validation of single settings, and the limits beyond which input is refused."""
 
 import math
-from collections.abc import Collection
+import os
+from collections.abc import Collection, Iterable, Mapping
 from fractions import Fraction
-from typing import Any
-
-from torch import Tensor
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from nafdm_torch.errors import InputError, suggest
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 MAX_SUBCARRIERS = 65_536
 MAX_DENSE_SUBCARRIERS = 8_192
@@ -54,6 +57,10 @@ def whole_number(name: str, value: Any, low: float = 0, high: float = math.inf) 
     return value if isinstance(value, int) else int(number)
 
 
+def seed(value: Any) -> int:
+    return whole_number("seed", value, 0, 2**63)
+
+
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name}={value} is unknown; {suggest(value, choices)}")
@@ -66,7 +73,7 @@ def flag(name: str, value: Any) -> bool:
     return value
 
 
-def last_dimension(name: str, tensor: Tensor, size: int) -> None:
+def last_dimension(name: str, tensor: "Tensor", size: int) -> None:
     if tensor.ndim == 0 or tensor.shape[-1] != size:
         raise InputError(f"{name} has shape {list(tensor.shape)}, but must be [..., {size}]")
 
@@ -79,8 +86,48 @@ def fits_in_memory(what: str, num_bytes: float, way_out: str) -> None:
         )
 
 
-def snr_points(name: str, value: Any) -> list[float]:
-    """One SNR or a list of them, in dB."""
-    values = value if isinstance(value, list | tuple) else [value]
+def path(name: str, value: Any) -> Path:
+    """A path from text or a path, with ``~`` expanded."""
+    if isinstance(value, bool) or not isinstance(value, str | int | float | os.PathLike):
+        raise InputError(f"{name}={value!r} is not a path")
+    return Path(os.path.expanduser(value if isinstance(value, os.PathLike) else str(value)))
+
+
+def numbers(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> list[float]:
+    """One number, or any sequence of them: a list, a range, an array or a tensor."""
+    single = isinstance(value, str | Mapping) or getattr(value, "ndim", None) == 0
+    values = list(value) if isinstance(value, Iterable) and not single else [value]
     whole_number(f"number of points in {name}", len(values), 1, MAX_POINTS)
-    return [real_number(name, point, -MAX_SNR_DB, MAX_SNR_DB) for point in values]
+    return [real_number(name, _as_typed(item), low, high) for item in values]
+
+
+def _as_typed(number: Any) -> Any:
+    """12.1 in single precision means 12.1, not 12.100000381."""
+    single = str(getattr(number, "dtype", "")).endswith("float32") and number.ndim == 0
+    return f"{number.item():.7g}" if single else number
+
+
+def snr_points(name: str, value: Any) -> list[float]:
+    """One SNR or a sequence of them, in dB."""
+    return numbers(name, value, -MAX_SNR_DB, MAX_SNR_DB)
+
+
+def span(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> list[float]:
+    """``[low, high]`` from a range, or from one number."""
+    ends = numbers(name, value, low, high)
+    if len(ends) > 2 or ends[0] > ends[-1]:
+        raise InputError(f"{name}={ends} must be one value, or a range [low, high]")
+    return [ends[0], ends[-1]]
+
+
+def check_keys(given: Mapping[str, Any], known: Collection[str], section: str = "") -> None:
+    """Refuse a key that is not known, and suggest the closest."""
+    for key, value in given.items():
+        if key not in known:
+            prefix = f"{section}." if section else ""
+            whole = f"{prefix}{key}"
+            while isinstance(value, dict) and len(value) == 1:
+                ((inner, value),) = value.items()
+                whole += f".{inner}"
+            hint = suggest(key, known) if known else f"{section} has no settings"
+            raise InputError(f"unknown key {whole}; {hint.replace('mean ', f'mean {prefix}')}")

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from nafdm_torch import checks
-from nafdm_torch.block import Block
+from nafdm_torch.description import Described
 from nafdm_torch.errors import InputError, import_extra
 
 DEFAULT_LENGTH = 768
@@ -20,7 +20,7 @@ MAX_INFO_BITS = 8448
 EARLY_STOPS = (2, 3, 4, 6, 9, 13, 20, 30, 50)
 
 
-class LDPCCode(Block):
+class LDPCCode(Described):
     """A 5G LDPC codeword, interleaved over a whole number of frames.
 
     Args:

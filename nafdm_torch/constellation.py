@@ -7,13 +7,13 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from nafdm_torch import checks
-from nafdm_torch.block import Block
+from nafdm_torch.description import Described
 from nafdm_torch.errors import InputError
 
 ORDERS = (2, 4, 16, 64, 256)
 
 
-class QAM(Block):
+class QAM(Described):
     """BPSK or square QAM of unit mean energy, with the labels of 3GPP TS 38.211.
 
     Even bits of a symbol select its real level and odd bits its imaginary level, so every sum

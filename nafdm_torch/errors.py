@@ -2,10 +2,10 @@
 
 import difflib
 import importlib
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from types import ModuleType
-
-import torch
 
 
 class InputError(ValueError):
@@ -20,8 +20,12 @@ class MissingExtraError(InputError, ImportError):
     """An optional dependency is not installed."""
 
 
-class LinkMismatchWarning(UserWarning):
-    """Weights run on a link that they were not trained for."""
+class ResultWarning(UserWarning):
+    """The run goes on, but its result may not be what the user meant."""
+
+
+class LinkMismatchWarning(ResultWarning):
+    """A detector runs on a link that it was not built or trained for."""
 
 
 def suggest(word: object, known: Iterable[str]) -> str:
@@ -31,8 +35,21 @@ def suggest(word: object, known: Iterable[str]) -> str:
     return f"did you mean {close[0]}?" if close else f"choose from {', '.join(names)}"
 
 
+@contextmanager
+def section(name: str) -> Iterator[None]:
+    """Turn ``alpha=2 is ...`` from a constructor into ``waveform.alpha=2 is ...``."""
+    try:
+        yield
+    except InputError as error:
+        if re.match(r"\w+=", str(error)) and not str(error).startswith(f"{name}="):
+            error.args = (f"{name}.{error}",)
+        raise
+
+
 def import_extra(module: str, feature: str) -> ModuleType:
     """Import ``module``, whose top-level package is installed by the extra of the same name."""
+    import torch
+
     extra = module.partition(".")[0]
     try:
         # Importing Sionna reseeds torch's global generator, which belongs to the user.

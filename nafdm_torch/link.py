@@ -19,11 +19,12 @@ from nafdm_torch.channels import (
 from nafdm_torch.channels.noise import noise_variance
 from nafdm_torch.coding import LDPCCode
 from nafdm_torch.constellation import QAM
-from nafdm_torch.detectors.weights import describe_transmitter
 from nafdm_torch.errors import InputError
 from nafdm_torch.waveforms import Waveform
 
-DENSE_TRANSMIT_UP_TO = 64
+
+def describe_transmitter(waveform: Waveform, constellation: QAM) -> dict[str, Any]:
+    return {"waveform": waveform.describe(), "modulation": {"order": constellation.order}}
 
 
 @dataclass(frozen=True)
@@ -106,8 +107,10 @@ class Link(nn.Module):
         return self.frame_bits if self.code is None else self.code.info_bits
 
     @property
-    def frames_per_block(self) -> int:
+    def frames_per_codeword(self) -> int:
         return 1 if self.code is None else self.code.length // self.frame_bits
+
+    frames_per_block = frames_per_codeword  # Its name in version 0.1.
 
     @property
     def code_rate(self) -> float:
@@ -172,17 +175,15 @@ class Link(nn.Module):
             and not gradients
         )
         paths = isinstance(model, RayleighPaths) and type(model).sample is RayleighPaths.sample
-        if (
-            compiled
-            and len(bits)
-            and paths
-            and (size <= DENSE_TRANSMIT_UP_TO or waveform.fast_form() is not None)
-        ):
+        if compiled and len(bits) and paths:
+            from nafdm_torch.kernels.tables import is_compact
             from nafdm_torch.kernels.transmit import transmit
 
             assert isinstance(model, RayleighPaths)
-            gains, dopplers = model.draw_paths(bits.shape[:-1], generator, dtype)
-            return transmit(waveform, self.constellation, bits, gains, model.delays(size), dopplers)
+            if is_compact(waveform):
+                gains, dopplers = model.draw_paths(bits.shape[:-1], generator, dtype)
+                delays = model.delays(size)
+                return transmit(waveform, self.constellation, bits, gains, delays, dopplers)
         samples = waveform.modulate(self.constellation.map(bits, dtype))
         channel = model.sample(bits.shape[:-1], size, generator, dtype).to(bits.device)
         return channel.apply(samples), channel

@@ -1,5 +1,8 @@
 """Random streams that never meet: one each for training, validation, evaluation and analysis."""
 
+import random
+from collections.abc import Iterator
+from contextlib import contextmanager
 from enum import IntEnum
 
 import numpy as np
@@ -7,6 +10,10 @@ import torch
 
 # torch's CPU generator keeps 32 bits of a seed. Two of them name the stream.
 INDEX_BITS = 30
+# Beyond every SNR, so that what a network draws is no series of frames.
+NETWORK_KEY = 1000
+# Keys of the training stream, whose frames have the key 0.
+FIRST_WEIGHTS, RANGE_POSITIONS, POOL_SCORING = 1, 2, 3
 
 
 class Stream(IntEnum):
@@ -24,3 +31,29 @@ def generator_for(stream: Stream, seed: int, index: int = 0, key: float = 0) -> 
     series = np.random.SeedSequence([seed, round(key * 1e6) % 2**63]).generate_state(1)[0]
     position = (int(series) + index) % 2**INDEX_BITS
     return torch.Generator().manual_seed(stream << INDEX_BITS | position)
+
+
+@contextmanager
+def lending_global_generators(seed: int) -> Iterator[None]:
+    """Seed the global generators of torch, NumPy and Python, and put their state back afterwards.
+
+    Dropout and the first weights of torch's layers come from these, and they belong to the user.
+    """
+    devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else ()
+    numpy_state, python_state = np.random.get_state(), random.getstate()
+    with torch.random.fork_rng(devices=list(devices)):
+        torch.default_generator.manual_seed(seed)
+        if devices:
+            torch.cuda.manual_seed_all(seed)
+        np.random.seed(seed)
+        random.seed(seed)
+        try:
+            yield
+        finally:
+            np.random.set_state(numpy_state)
+            random.setstate(python_state)
+
+
+def network_seed(stream: Stream, seed: int, index: int = 0, key: float = 0) -> int:
+    """The seed for what a network draws itself, while it works on that batch of frames."""
+    return generator_for(stream, seed, index, key + NETWORK_KEY).initial_seed()

@@ -13,6 +13,13 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """Each command takes Hydra half a second, so make quick keeps only those marked smoke."""
+    for item in items:
+        if "run" in getattr(item, "fixturenames", ()) and not item.get_closest_marker("smoke"):
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture
 def run(monkeypatch, tmp_path, capsys):
     """Runs a command in this process, inside tmp_path, and returns its output."""
@@ -42,3 +49,15 @@ def refused(run, capsys):
         return line
 
     return call
+
+
+@pytest.fixture
+def no_report(monkeypatch):
+    """Skips the plots of an evaluation, which take most of a short one's time."""
+    monkeypatch.setattr("nafdm_torch.reporting.evaluation.report", lambda *_: None)
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    """Likewise for the pictures of a training."""
+    monkeypatch.setattr("torch.utils.tensorboard.SummaryWriter.add_figure", lambda *_, **__: None)

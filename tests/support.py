@@ -8,6 +8,8 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from lightning.pytorch.callbacks import Timer
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from nafdm_torch import NAFDM, QAM, Link
 
@@ -66,6 +68,23 @@ def counts(folder):
     return sorted(
         tuple(row[key] for key in COUNTS) for row in read_rows(Path(folder, "results.csv"))
     )
+
+
+class OutOfTime(Timer):
+    """As ``max_time``, on a clock that counts the steps of this call."""
+
+    def __init__(self, steps):
+        super().__init__({"seconds": steps})
+
+    def on_train_start(self, trainer, module):
+        self.trainer, self.first = trainer, trainer.global_step
+
+    def time_elapsed(self, stage="train"):
+        return self.trainer.global_step - self.first if hasattr(self, "trainer") else 0
+
+
+def events(folder, run="learned"):
+    return EventAccumulator(str(Path(folder, "tensorboard", run))).Reload()
 
 
 def snapshot(folder):

@@ -1,21 +1,24 @@
 """The commands' results, configs and errors."""
 
 import json
+import os
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
-from support import ROOT, counts, read_rows, snapshot
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from support import ROOT, counts, events, read_rows, snapshot
 
 from nafdm_torch.cli.configs import CONF
-from nafdm_torch.cli.plot import find_runs, overlay
 from nafdm_torch.reporting.curves import Panel, plot_panels
+from nafdm_torch.reporting.overlay import find_runs, overlay
 
 QUICK = ("snr_db=10", "stop.max_frames=50", "baselines=false")
 MMSE = ("detectors=[mmse]", *QUICK)
 
 
+@pytest.mark.smoke
 def test_an_evaluation_leaves_its_files(run):
     said = run(
         "evaluate",
@@ -39,7 +42,10 @@ def test_an_evaluation_leaves_its_files(run):
     assert record["format_version"] == 1 and record["versions"]["torch"]
     assert record["config"]["waveform"]["alpha"] == 1 and record["link"]["waveform"]["c1"] == 5 / 64
     assert (folder / "ber.png").read_bytes().startswith(b"\x89PNG")
-    assert EventAccumulator(str(folder / "tensorboard/evaluation")).Reload().Tags()["images"]
+    assert b"/Type3" not in (folder / "ber.pdf").read_bytes()
+    # TensorBoard would smooth a curve of scalars, and move its crossing.
+    tags = events(folder, "evaluation").Tags()
+    assert tags["images"] and not tags["scalars"]
 
 
 @pytest.mark.parametrize(
@@ -52,8 +58,7 @@ def test_an_evaluation_leaves_its_files(run):
     ],
 )
 @pytest.mark.filterwarnings("ignore::nafdm_torch.LinkMismatchWarning")
-def test_every_detector_runs_on_every_waveform_and_channel(run, monkeypatch, setting):
-    monkeypatch.setattr("nafdm_torch.reporting.evaluation.report", lambda *_: None)
+def test_every_detector_runs_on_every_waveform_and_channel(run, no_report, setting):
     names = [path.stem for path in (CONF / "detector").iterdir()]
     run(
         "evaluate",
@@ -129,9 +134,9 @@ def test_a_run_extends_and_refuses_another_experiment(run, refused):
         "stop.max_frames=700",
     )
     run("evaluate", *MMSE, "output_dir=a")
-    run("evaluate", *full, "output_dir=a")
+    assert "Nothing to do" not in run("evaluate", *full, "output_dir=a").err
     run("evaluate", *full, "output_dir=b")
-    run("evaluate", *MMSE, "output_dir=a")
+    assert "Nothing to do" in run("evaluate", *MMSE, "output_dir=a").err
     assert counts("a") == counts("b")
 
     before = snapshot("a")
@@ -183,12 +188,14 @@ def test_labels_stay_text(run, label, cell):
     assert figure.legends[0].get_texts()[0].get_text() == label.replace("$", r"\$") + ": MMSE"
 
 
+@pytest.mark.slow
 def test_every_figure_of_the_paper_is_drawn(run):
     run("paper", "budget=tiny", "output_dir=out")
     for path in (CONF / "figures").iterdir():
         assert read_rows(f"out/{path.stem}.csv")
         assert Path(f"out/{path.stem}.png").read_bytes().startswith(b"\x89PNG")
         assert Path(f"out/{path.stem}.pdf").read_bytes().startswith(b"%PDF")
+        assert b"/Type3" not in Path(f"out/{path.stem}.pdf").read_bytes()
     floor = {(row["run"], row["detector"]) for row in read_rows("out/error_floor.csv")}
     assert floor == {("written", "soft_id"), ("chirped", "soft_id"), ("soft", "unfolded_soft_id")}
     counted = [
@@ -204,3 +211,64 @@ def test_a_copied_figure_config_runs(run):
     )
     run("paper", "figure=mine.yaml", "budget=tiny", "output_dir=out")
     assert float(read_rows("out/mine.csv")[-1]["ber"]) > 0.03
+
+
+def test_a_bad_job_does_not_end_a_sweep(run, capsys):
+    with pytest.raises(SystemExit) as stop:
+        run("evaluate", "--multirun", "waveform.alpha=0.8,1.5,0.9", *MMSE, "output_dir=sweep")
+    said = capsys.readouterr().err
+    assert stop.value.code == 2 and "Traceback" not in said
+    assert "error: job waveform.alpha=1.5: waveform.alpha=1.5 is outside" in said
+    assert len(list(Path("sweep").glob("*/results.csv"))) == 2
+
+
+@pytest.mark.parametrize(
+    ("sweep", "folders"),
+    [
+        ("waveform=choice(afdm,ofdm)", {"waveform=afdm", "waveform=ofdm"}),
+        ("channel=glob(e*,exclude=etu)", {"channel=epa", "channel=eva"}),
+        ("detectors=glob(*id,exclude=unf*)", {"detectors=id", "detectors=soft_id"}),
+        ("detectors=choice([mmse,id],[id])", {"detectors=_mmse,id_", "detectors=_id_"}),
+        ("label=choice(a,b)", {"label=a", "label=b"}),
+    ],
+)
+def test_hydras_sweep_functions_work(run, no_report, sweep, folders):
+    given = QUICK if sweep.startswith("detectors") else MMSE
+    run("evaluate", "--multirun", sweep, *given, "output_dir=sweep")
+    assert {path.parent.name for path in Path("sweep").glob("*/results.csv")} == folders
+
+
+@pytest.mark.parametrize(
+    ("typed", "offered"),
+    [
+        ("waveform=o", "waveform=otfs"),
+        ("stop.ma", "stop.max_frames="),
+        ("detectors=so", "detectors=soft_id"),
+    ],
+)
+def test_tab_completion(run, monkeypatch, typed, offered):
+    assert "complete " in run("evaluate", "-sc", "install=bash").out
+    monkeypatch.setenv("COMP_LINE", f"nafdm-evaluate {typed}")
+    assert offered in run("evaluate", "-sc", "query=bash").out.split()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("command", "own", "foreign"),
+    [
+        ("train", "optimizer: adam", "executor"),
+        ("evaluate", "error rates", "optimizer"),
+        ("detect", "received frames", "channel:"),
+        ("paper", "by_detector", "optimizer"),
+        ("plot", "pgfplots", "optimizer"),
+    ],
+)
+def test_help_describes_its_command_without_importing_torch(command, own, foreign):
+    code = (
+        f"import sys; sys.modules['torch'] = None; import nafdm_torch.cli.{command} as c; c.main()"
+    )
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    said = subprocess.check_output(
+        [sys.executable, "-c", code, "--help"], text=True, env=environment
+    )
+    assert own in said and foreign not in said

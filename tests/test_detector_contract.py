@@ -7,6 +7,7 @@ from functools import partial
 
 import pytest
 import torch
+from networks import derived_in_eval_mode
 from support import DOUBLE, close, normal, paper_link, seeded
 
 import nafdm_torch as nt
@@ -14,6 +15,7 @@ from nafdm_torch import NAFDM, QAM, Channel, InputError
 
 LEARNED = [nt.UnfoldedSoftID, nt.UnfoldedPIC, nt.UnfoldedEP]
 DIFFERENTIABLE = [nt.MMSE, nt.ID, nt.SoftID, *LEARNED, *(cls.pretrained for cls in LEARNED)]
+DIFFERENTIABLE.append(derived_in_eval_mode)
 ALL = [*DIFFERENTIABLE, partial(nt.SphereDecoder, max_nodes=10_000)]
 
 
@@ -41,7 +43,7 @@ def test_shapes_precision_and_signs(make, dtype, gradients):
 
 @pytest.mark.parametrize("make", ALL)
 @pytest.mark.parametrize(
-    ("snr_db", "gain"), [(-20, 1), (20, 1), (39, 1), (100, 1), (-20, 0), (100, 0)]
+    ("snr_db", "gain"), [(-20, 1), (20, 1), (39, 1), (60, 1), (100, 1), (-20, 0), (100, 0)]
 )
 @pytest.mark.parametrize("order", [4, 16])
 @pytest.mark.filterwarnings("ignore::nafdm_torch.LinkMismatchWarning")
@@ -66,7 +68,14 @@ def test_outputs_and_gradients_are_finite(make, snr_db, gain, order):
 
 
 @pytest.mark.parametrize(
-    "make", [nt.MMSE, nt.SoftID, *LEARNED, partial(nt.UnfoldedEP, negative_precision="clip")]
+    "make",
+    [
+        nt.MMSE,
+        nt.SoftID,
+        derived_in_eval_mode,
+        *LEARNED,
+        partial(nt.UnfoldedEP, negative_precision="clip"),
+    ],
 )
 @pytest.mark.parametrize("channel_gradient", [False, True])
 def test_gradients_are_right(make, channel_gradient):
@@ -89,7 +98,7 @@ def test_gradients_are_right(make, channel_gradient):
     )
 
 
-@pytest.mark.parametrize("make", ALL)
+@pytest.mark.parametrize("make", [make for make in ALL if make is not derived_in_eval_mode])
 @torch.no_grad()
 def test_no_noise_and_a_tiny_scale_are_fine(make):
     link = nt.Link(nt.AFDM(), QAM(4), nt.AWGNChannel())
@@ -133,7 +142,10 @@ def test_bad_input_is_named():
 
 
 def test_importing_the_package_loads_no_heavy_library():
-    code = "import sys, nafdm_torch; print(*{name.partition('.')[0] for name in sys.modules})"
+    code = (
+        "import sys, nafdm_torch as nt; nt.SoftID, nt.Link, nt.equalize; "
+        "print(*{name.partition('.')[0] for name in sys.modules})"
+    )
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "torch" in loaded
     assert not {"lightning", "hydra", "matplotlib", "numba", "ray", "sionna"} & set(loaded)

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 from support import ROOT, read_rows
 
-from nafdm_torch.cli.configs import CONF, Library
+from nafdm_torch.cli.configs import CONF, ConfigCatalog
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -13,6 +13,7 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda p: p.name
 )
@@ -44,7 +45,7 @@ def test_links_lead_somewhere(page):
 @pytest.mark.parametrize("command", ["train", "evaluate", "detect", "paper"])
 def test_the_reference_has_every_key(command):
     text = (ROOT / "docs/config.md").read_text("utf-8")
-    for key, value in Library(command).settings.items():
+    for key, value in ConfigCatalog(command).settings.items():
         nested = isinstance(value, dict) and key != "budgets"
         assert all(
             f"`{name}" in text for name in ([f"{key}.{k}" for k in value] if nested else [key])

@@ -14,6 +14,8 @@ import nafdm_torch as nt
 from nafdm_torch.simulation import RayExecutor, Results, StopRule, simulate
 from nafdm_torch.training.checkpoints import read_checkpoint
 
+pytestmark = pytest.mark.slow
+
 LONG = (
     "detectors=[mmse,soft_id]",
     "snr_db=[10,20,25]",
@@ -85,12 +87,13 @@ def test_training_resumes_to_the_weights_of_an_unbroken_run(tmp_path, run):
     torch.testing.assert_close(broken, whole, rtol=0, atol=0)
 
 
-def test_two_ddp_ranks_train_on_different_frames(tmp_path):
+def test_two_ddp_ranks_train_on_different_frames_also_in_one_slurm_task(tmp_path):
     (tmp_path / "spy.py").write_text(
-        "import os, nafdm_torch\n"
+        "import os, torch, nafdm_torch\n"
         "class Spy(nafdm_torch.UnfoldedPIC):\n"
         "    def detect(self, received, *rest):\n"
         "        if self.training:\n"
+        "            assert torch.get_num_threads() == 2\n"
         "            with open(f'rank{os.environ.get(\"LOCAL_RANK\", 0)}', 'a') as log:\n"
         "                print(received[0, 0].item(), self.log_damping.sum().item(), file=log)\n"
         "        return super().detect(received, *rest)\n"
@@ -103,7 +106,13 @@ def test_two_ddp_ranks_train_on_different_frames(tmp_path):
         "data.batch_size=16",
         "output_dir=out",
     )
-    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo"}
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "2"}
+    environment |= {
+        "SLURM_NTASKS": "1",
+        "SLURM_PROCID": "0",
+        "SLURM_LOCALID": "0",
+        "SLURM_NODEID": "0",
+    }
     finish(
         start(
             "train.py",

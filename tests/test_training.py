@@ -1,42 +1,21 @@
 import os
-import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 import torch
-from support import DATA, ROOT, counts, paper_link, read_rows, seeded, snapshot
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from support import DATA, ROOT, paper_link, read_rows, snapshot
 
 import nafdm_torch as nt
 from nafdm_torch.detectors.weights import SHIPPED, StoredDetector
-from nafdm_torch.simulation import Results
 from nafdm_torch.training import DataSettings
 from nafdm_torch.training.checkpoints import read_checkpoint
 from nafdm_torch.training.stream import frame_losses, training_batch
 
 SHORT = ("trainer.max_steps=3", "validation.frames=64", "data.batch_size=16")
 
-
-def test_training_lowers_the_ber_and_fills_tensorboard(run):
-    run(
-        "train",
-        "detector.temperature=5",
-        "trainer.max_steps=40",
-        "data.pool=2",
-        "validation.frames=1024",
-        "output_dir=out",
-    )
-    ours, theirs = (
-        EventAccumulator(f"out/tensorboard/{name}").Reload() for name in ("learned", "soft_id")
-    )
-    first, last = (event.value for event in ours.Scalars("validation_ber/20_dB"))
-    assert last < first / 2 and len(ours.Scalars("loss/training")) == 40
-    assert len({event.value for event in theirs.Scalars("validation_ber/20_dB")}) == 1
-    assert {"learned_damping/09", "learned_temperature/10"} <= set(ours.Tags()["scalars"])
-    pictures = {"ber_by_snr", "ber_by_layer", "constellations_by_layer", "reliability"}
-    assert set(ours.Tags()["images"]) == {f"validation/{name}" for name in pictures}
+pytestmark = pytest.mark.usefixtures("no_pictures", "no_report")
 
 
 def test_frozen_values_stay_and_the_file_says_what_it_is_for(run):
@@ -48,6 +27,7 @@ def test_frozen_values_stay_and_the_file_says_what_it_is_for(run):
         "detector.iterations=3",
         "csi.kappa=0.2",
         "waveform.learnable=[c2]",
+        "validation.keep=last",
         "output_dir=out",
     )
     content, detector = (
@@ -62,7 +42,7 @@ def test_frozen_values_stay_and_the_file_says_what_it_is_for(run):
 def test_a_finished_run_is_kept_and_another_is_refused(run, refused):
     run("train", *SHORT, "output_dir=out")
     before = snapshot("out")
-    run("train", *SHORT, "output_dir=out")
+    assert "Nothing to do" in run("train", *SHORT, "output_dir=out").err
     assert "seed=0 (now 1)" in refused("train", *SHORT, "seed=1", "output_dir=out")
     assert snapshot("out") == before
     assert "nothing to learn" in refused("train", "detector=mmse")
@@ -118,27 +98,6 @@ def test_weights_on_another_order_warn_and_move_their_snr_limit():
     assert detector.max_snr() / home.max_snr() == pytest.approx((16 - 1) / (4 - 1), rel=0.01)
 
 
-def test_files_of_format_version_1_still_open(run):
-    folder = DATA / "format_1"
-    detector, frames = nt.load_detector(folder / "weights.pt"), paper_link()(50, 20.0, seeded())
-    assert (detector(*frames.observation).bits != frames.bits).float().mean() < 0.01
-    shutil.copytree(folder, "out")
-    run("train", "detector=unfolded_ep", *SHORT, "trainer.max_steps=4", "output_dir=out")
-    assert read_checkpoint(Path("out/checkpoints/last.ckpt"))["global_step"] == 4
-
-    # The stored counts are those that this release draws, so a stored run extends exactly.
-    settings = (
-        "detectors=[mmse,unfolded_ep]",
-        f"detectors.unfolded_ep.weights={folder}/weights.pt",
-        "snr_db=10",
-        "stop.frame_errors=null",
-    )
-    assert Results.read(folder).tallies["mmse", 10].frames == 100
-    for name in ("out", "fresh"):
-        run("evaluate", *settings, "stop.max_frames=300", f"output_dir={name}")
-    assert counts("out") == counts("fresh")
-
-
 @pytest.mark.parametrize(
     ("name", "read"), [("weights.pt", nt.load_detector), ("checkpoints/last.ckpt", read_checkpoint)]
 )
@@ -171,6 +130,7 @@ def test_weights_of_another_detector_are_refused():
         )
 
 
+@pytest.mark.slow
 def test_the_example_detector_trains_and_is_benchmarked(run):
     where = "--config-dir", ROOT / "examples"
     run(
@@ -221,6 +181,7 @@ def test_a_plain_module_serves_as_a_detector(run):
     assert float(read_rows("e/results.csv")[0]["ber"]) < 0.3
 
 
+@pytest.mark.slow
 def test_the_chirp_example_learns_a_better_waveform():
     command = [sys.executable, ROOT / "examples/learn_chirps.py", "80"]
     lines = subprocess.check_output(

@@ -8,6 +8,7 @@ training:
   max_steps: 300
   lr: 0.06
   gradient_clip_val: 0.001
+  loss_from_layer: 5
   start:
     negative_precision: clip
     damping: 0.7

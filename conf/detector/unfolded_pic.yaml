@@ -8,5 +8,6 @@ training:
   max_steps: 300
   lr: 0.06
   gradient_clip_val: 0.002
+  loss_from_layer: 10
   start:
     max_snr_db: 22

@@ -8,3 +8,4 @@ training:
   max_steps: 300
   lr: 0.06
   gradient_clip_val: 0.005
+  loss_from_layer: 10

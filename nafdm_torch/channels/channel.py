@@ -70,6 +70,17 @@ class Channel:
         taps = paths.new_zeros(*shape[:-1], len(distinct), size)
         return cls(taps.scatter_add(-2, slot[..., None].expand_as(paths), paths), distinct)
 
+    @classmethod
+    def cat(cls, channels: Sequence["Channel"]) -> "Channel":
+        """One batch after another, on all the delays that any of them has."""
+        delays = sorted({delay for channel in channels for delay in channel.delays})
+        parts = []
+        for channel in channels:
+            slots = torch.tensor([delays.index(delay) for delay in channel.delays])
+            empty = channel.taps.new_zeros(*channel.batch_shape, len(delays), channel.num_samples)
+            parts.append(empty.index_add(-2, slots.to(empty.device), channel.taps))
+        return cls(torch.cat(parts), delays)
+
     @property
     def num_samples(self) -> int:
         return self.taps.shape[-1]

@@ -5,11 +5,11 @@ import math
 import torch
 
 from nafdm_torch import checks
-from nafdm_torch.block import Block
 from nafdm_torch.channels.channel import Channel
+from nafdm_torch.description import Described
 
 
-class ImperfectCSI(Block):
+class ImperfectCSI(Described):
     """The estimate h (1 + kappa e), with e drawn anew for each frame.
 
     Args:

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from nafdm_torch import checks
-from nafdm_torch.block import Block
 from nafdm_torch.channels.channel import Channel
+from nafdm_torch.description import Described
 
 
-class ChannelModel(Block):
+class ChannelModel(Described):
     """Draws channels of unit mean power gain. A subclass writes the first three methods."""
 
     def sample(

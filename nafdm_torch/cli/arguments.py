@@ -7,13 +7,17 @@ from pathlib import Path
 
 from hydra._internal.utils import get_args_parser
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Glob, Override
 from hydra.errors import HydraException
 
-from nafdm_torch.cli.configs import SUFFIXES, Library
+from nafdm_torch.cli.configs import SUFFIXES, ConfigCatalog
 from nafdm_torch.errors import InputError
 
 # Free text, which Hydra's grammar would take for a number or refuse for a space or a bracket.
-TEXT_KEYS = ("label", "output_dir", "input", "output", "path", "weights", "profile", "address")
+TEXT_KEYS = (
+    "label", "output_dir", "input", "output", "path", "file", "weights", "profile", "address",
+)  # fmt: skip
+SWEEP_FUNCTION = re.compile(r"\s*(choice|glob|sort|shuffle|tag)\(.*\)\s*")
 
 
 @dataclass
@@ -25,7 +29,7 @@ class Arguments:
         code_folders: Where the classes that the user's configs name may be.
     """
 
-    library: Library
+    catalog: ConfigCatalog
     for_hydra: list[str]
     swept: list[str]
     code_folders: list[Path]
@@ -39,15 +43,13 @@ def parse_arguments(command: str, tokens: Sequence[str]) -> Arguments:
         raise InputError(f"--config-dir {parsed.config_dir} is no folder")
     sweep = parsed.multirun or "hydra.mode=MULTIRUN" in parsed.overrides
     code_folders = [place for folder in folders for place in (folder, folder.parent)]
-    arguments = Arguments(Library(command, folders), [], [], code_folders)
+    arguments = Arguments(ConfigCatalog(command, folders), [], [], code_folders)
+    if parsed.shell_completion:
+        arguments.for_hydra += tokens
+        return arguments
     for token in parsed.overrides:
         text = _restate(token, sweep, arguments)
-        try:
-            override = OverridesParser.create().parse_override(text)
-        except HydraException:
-            raise InputError(
-                f"cannot read {token}; write key=value, or 'key=[a,b]' for a list"
-            ) from None
+        override = _parsed(text, token)
         if override.is_sweep_override():
             if not sweep:
                 raise InputError(
@@ -62,12 +64,28 @@ def parse_arguments(command: str, tokens: Sequence[str]) -> Arguments:
     return arguments
 
 
+def _parsed(text: str, typed: str) -> Override:
+    try:
+        return OverridesParser.create().parse_override(text)
+    except HydraException:
+        raise InputError(
+            f"cannot read {typed}; write key=value, or 'key=[a,b]' for a list"
+        ) from None
+
+
 def _restate(token: str, sweep: bool, arguments: Arguments) -> str:
     name, equals, value = token.partition("=")
     key = name.lstrip("+")
     if not equals or key.startswith(("hydra.", "hydra/", "~")) or "@" in key:
         return token
-    if key in arguments.library.groups and value != "null":
+    if SWEEP_FUNCTION.fullmatch(value) and key in arguments.catalog.groups:
+        choices = (_restate_choices(key, one, arguments) for one in _swept(key, value, arguments))
+        return f"{key}=choice({','.join(choices)})"
+    if SWEEP_FUNCTION.fullmatch(value) and sweep:
+        if value.lstrip().startswith("glob"):
+            raise InputError(f"{token}: glob() chooses from a config group; use choice() here")
+        return f"++{key}={value}"
+    if key in arguments.catalog.groups and value != "null":
         return f"{key}={_restate_choices(key, value, arguments)}"
     text = key.rpartition(".")[2] in TEXT_KEYS or (key == "figure" and not value.startswith("["))
     if text and value != "null" and not value.startswith(("'", '"')):
@@ -75,12 +93,24 @@ def _restate(token: str, sweep: bool, arguments: Arguments) -> str:
     return f"++{key}={value}"
 
 
+def _swept(group: str, value: str, arguments: Arguments) -> list[str]:
+    """What one of Hydra's sweep functions chooses from a group."""
+    override = _parsed(f"{group}={value}", f"{group}={value}")
+    if isinstance(pattern := override.value(), Glob):
+        choices = pattern.filter(sorted(arguments.catalog.options(group)))
+    else:
+        choices = list(override.sweep_string_iterator()) if override.is_sweep_override() else []
+    if not choices:
+        raise InputError(f"{group}={value} names nothing")
+    return choices
+
+
 def _restate_choices(group: str, value: str, arguments: Arguments) -> str:
     def choose(match: re.Match[str]) -> str:
         choice = match[0].strip(" '\"")
         if Path(choice).suffix.lower() in SUFFIXES:
             arguments.code_folders.append(Path(choice).resolve().parent)
-        return arguments.library.choose(group, choice)
+        return arguments.catalog.choose(group, choice)
 
     restated = re.sub(r"[^\[\],]*[^\[\],\s][^\[\],]*", choose, value)
     if not restated.strip("[] "):

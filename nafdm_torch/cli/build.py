@@ -1,38 +1,33 @@
 """From sections of a config to objects, with errors that name the key."""
 
 import inspect
-import re
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import hydra
 import torch
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import InstantiationException
 from torch import nn
 
 from nafdm_torch import checks
-from nafdm_torch.block import accepted_options, locate
 from nafdm_torch.channels import ChannelModel, DoublySelectiveChannel, ImperfectCSI
-from nafdm_torch.cli.configs import check_keys
+from nafdm_torch.checks import check_keys
+from nafdm_torch.cli.app import Config, resolve
+from nafdm_torch.cli.configs import ConfigCatalog, merged
 from nafdm_torch.constellation import QAM
+from nafdm_torch.description import accepted_options, locate
 from nafdm_torch.detectors import weights
-from nafdm_torch.errors import InputError, suggest
-from nafdm_torch.link import Link
+from nafdm_torch.detectors.recipes import Recipe
+from nafdm_torch.errors import InputError, section, suggest
+from nafdm_torch.link import Link, describe_transmitter
+from nafdm_torch.recordings.reading import exported_link, transmitter_clashes
+from nafdm_torch.streams import FIRST_WEIGHTS, Stream, generator_for, lending_global_generators
 from nafdm_torch.waveforms import NAFDM, Waveform
 from nafdm_torch.waveforms.nafdm import matched_c1
 
 DETECTOR_KEYS = ("weights", "training")
-
-
-@contextmanager
-def section(name: str) -> Iterator[None]:
-    """Turn ``alpha=2 is ...`` from a constructor into ``waveform.alpha=2 is ...``."""
-    try:
-        yield
-    except InputError as error:
-        if re.match(r"\w+=", str(error)) and not str(error).startswith(f"{name}="):
-            error.args = (f"{name}.{error}",)
-        raise
 
 
 def target_of(
@@ -47,16 +42,59 @@ def target_of(
         return None, options
     target = locate(node["_target_"])
     known = list(accepted_options(target))[positional:]
-    if inspect.isfunction(target):
-        known += accepted_options(inspect.signature(target).return_annotation)
+    if inspect.isfunction(target) and inspect.isclass(made := target.__annotations__.get("return")):
+        known += accepted_options(made)
     check_keys(options, [*known, *extra], name)
     return target, options
 
 
 def build(node: Any, name: str, *arguments: Any) -> Any:
     target, options = target_of(node, name, len(arguments))
-    with section(name):
-        return None if target is None else target(*arguments, **options)
+    return None if target is None else _instantiate(name, target, *arguments, **options)
+
+
+def build_partial(node: Any, name: str, positional: int, extra: tuple[str, ...] = ()) -> Any:
+    """The class or function with its options bound, for the library to call."""
+    target, options = target_of(node, name, positional, (*extra, "_partial_"))
+    return _instantiate(name, target, _partial_=True, **options)
+
+
+def _instantiate(key: str, target: Any, /, *arguments: Any, **options: Any) -> Any:
+    """Through Hydra, so that an option may have a ``_target_`` of its own."""
+    with section(key):
+        try:
+            return hydra.utils.instantiate(
+                {"_target_": target}, *arguments, _convert_="all", **options
+            )
+        except InstantiationException as error:
+            cause = error.__cause__ or error
+            raise (
+                cause if isinstance(cause, InputError | OSError) else InputError(f"{key}: {cause}")
+            ) from None
+
+
+def build_loss(node: Any) -> Any:
+    """A class such as ``torch.nn.BCEWithLogitsLoss`` is built; a function gets its options."""
+    target, options = target_of(node, "loss", 0, ("from_layer", "_partial_"))
+    return _instantiate("loss", target, _partial_=not inspect.isclass(target), **options)
+
+
+def build_callbacks(nodes: Any) -> list[Any]:
+    if isinstance(nodes, Mapping) and "_target_" in nodes:
+        return [build(nodes, "callbacks")]
+    if not isinstance(nodes or {}, Mapping):
+        raise InputError("callbacks must map names to sections with a _target_")
+    return [build(node, f"callbacks.{name}") for name, node in (nodes or {}).items() if node]
+
+
+def build_trainer_options(options: Config) -> Config:
+    """An option with a ``_target_``, such as a logger or a profiler, is built."""
+    return {
+        key: build(value, f"trainer.{key}")
+        if isinstance(value, dict) and "_target_" in value
+        else value
+        for key, value in options.items()
+    }
 
 
 def build_waveform(node: Mapping[str, Any], channel: ChannelModel | None = None) -> Waveform:
@@ -83,17 +121,49 @@ def build_link(config: Mapping[str, Any]) -> Link:
     return Link(waveform, qam, channel, csi, code).to(device_of(config))
 
 
+def build_recorded_transmitter(
+    config: Config, source: Path, text: Any
+) -> tuple[Waveform, QAM, dict[str, Any]]:
+    """An exported file says what was sent. Settings that contradict it are refused."""
+    waveform, qam = build_waveform(config["waveform"]), build_constellation(config)
+    if text is None:
+        return waveform, qam, describe_transmitter(waveform, qam)
+    link = exported_link(source, text)
+    # A data file must not choose what gets imported.
+    built_in = link["waveform"]["class"].startswith("nafdm_torch.")
+    try:
+        sent = weights.rebuild(link["waveform"], Waveform) if built_in else waveform
+        alphabet = QAM(**link["modulation"])
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{source}: link is damaged ({error}); remove it") from error
+    typed = [text.lstrip("+").partition("=")[0] for text in HydraConfig.get().overrides.task]
+    clashes = [
+        line
+        for line in transmitter_clashes(link, describe_transmitter(waveform, qam))
+        if not built_in or "experiment" in typed or any(line.startswith(key) for key in typed)
+    ]
+    if clashes:
+        raise InputError(
+            f"{source} was exported with {', '.join(clashes)}; "
+            "drop those settings, or the file's variable link"
+        )
+    return sent, alphabet, link
+
+
 def build_detector(
     node: Mapping[str, Any],
     name: str,
     waveform: Waveform,
     qam: QAM,
     link: dict[str, Any] | None = None,
+    seed: int = 0,
 ) -> nn.Module:
     """A detector with its weights, warning where they were not trained for the described link."""
     cls, options = target_of(node, name, 2, DETECTOR_KEYS)
     source = node.get("weights")
-    with section(name):
+    # Torch's layers draw their first weights from the global generator.
+    first_weights = generator_for(Stream.TRAINING, seed, key=FIRST_WEIGHTS).initial_seed()
+    with section(name), lending_global_generators(first_weights):
         if source is None:
             detector = cls(waveform, qam, **options)
         else:
@@ -101,7 +171,7 @@ def build_detector(
             stored = (
                 weights.closest_shipped(cls, waveform, qam)
                 if shipped
-                else weights.StoredDetector.read(Path(str(source)).expanduser())
+                else weights.StoredDetector.read(source)
             )
             detector = stored.build(waveform, qam, cls, **options)
             stored.warn_if_away(link or {})
@@ -117,6 +187,13 @@ def build_detector(
     return detector.to(waveform.device).eval()
 
 
+def build_untrained(node: Config, recipe: Recipe, link: Link, seed: int) -> nn.Module:
+    """From the recipe's start values, or from ``weights`` if that names a file."""
+    if node.get("weights") in (None, "pretrained"):
+        node = recipe.start_options(link.constellation) | node | {"weights": None}
+    return build_detector(node, "detector", link.waveform, link.constellation, seed=seed)
+
+
 def build_detectors(config: Mapping[str, Any], link: Link) -> dict[str, nn.Module]:
     nodes = config.get("detectors") or {}
     chosen = [name for name, node in nodes.items() if isinstance(node, dict) and "_target_" in node]
@@ -127,7 +204,7 @@ def build_detectors(config: Mapping[str, Any], link: Link) -> dict[str, nn.Modul
             f"detectors.{name} has options, but is not among 'detectors=[{','.join(chosen)}]'; "
             f"add it there, or {suggest(name, chosen)}"
         )
-    parts = link.waveform, link.constellation, link.describe()
+    parts = link.waveform, link.constellation, link.describe(), checks.seed(config["seed"])
     return {name: build_detector(nodes[name], f"detectors.{name}", *parts) for name in chosen}
 
 
@@ -144,5 +221,19 @@ def device_of(config: Mapping[str, Any]) -> torch.device:
         ) from None
 
 
-def seed_of(config: Mapping[str, Any]) -> int:
-    return checks.whole_number("seed", config["seed"], 0, 2**63)
+class EvaluationComposer:
+    """What the paper's figures need of Hydra."""
+
+    merged = staticmethod(merged)
+    link = staticmethod(build_link)
+    detectors = staticmethod(build_detectors)
+
+    def __init__(self, catalog: ConfigCatalog) -> None:
+        self.catalog = catalog
+
+    def compose(self, settings: Config) -> Config:
+        name = self.catalog.experiment(settings, "run")
+        return resolve(hydra.compose("evaluate", [f"experiment={name}"]), self.catalog)
+
+    def executor(self, config: Config) -> Any:
+        return build(config["executor"], "executor")

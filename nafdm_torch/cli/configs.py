@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -12,13 +12,21 @@ from hydra.core.config_store import ConfigStore
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from nafdm_torch.checks import check_keys
 from nafdm_torch.errors import InputError, suggest
+from nafdm_torch.files.bundled import CONF
 from nafdm_torch.files.text import read_text
 
-_PACKAGE = Path(__file__).resolve().parents[1]
-# A wheel carries the configs inside the package; a checkout has them at its top.
-CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
-COMPONENTS = ("waveform", "channel", "code", "executor", "detector")
+COMPONENTS = (
+    "waveform",
+    "channel",
+    "code",
+    "executor",
+    "detector",
+    "optimizer",
+    "schedule",
+    "loss",
+)
 FOLDERS = {"detectors": "detector", "figure": "figures"}
 SUFFIXES = (".yaml", ".yml")
 MAX_NODES = 100_000
@@ -80,19 +88,7 @@ def merged(base: Mapping[str, Any], more: Mapping[str, Any]) -> dict[str, Any]:
     return result
 
 
-def check_keys(given: Mapping[str, Any], known: Collection[str], section: str = "") -> None:
-    for key, value in given.items():
-        if key not in known:
-            prefix = f"{section}." if section else ""
-            whole = f"{prefix}{key}"
-            while isinstance(value, dict) and len(value) == 1:
-                ((inner, value),) = value.items()
-                whole += f".{inner}"
-            hint = suggest(key, known) if known else f"{section} has no settings"
-            raise InputError(f"unknown key {whole}; {hint.replace('mean ', f'mean {prefix}')}")
-
-
-class Library:
+class ConfigCatalog:
     """The configs that one command can choose from.
 
     Args:
@@ -113,6 +109,11 @@ class Library:
         return {
             p.stem: p for f in folders for p in sorted(f.glob("*")) if p.suffix.lower() in SUFFIXES
         }
+
+    def choices(self) -> str:
+        """For --help: this command's groups, each with its options."""
+        groups = sorted(self.groups | self.settings.keys() & FOLDERS.keys())
+        return "\n".join(f"{group}: {', '.join(self.options(group))}" for group in groups)
 
     def find(self, group: str, choice: str) -> Path:
         """The file behind a name in the group, or the file at that path."""
@@ -147,6 +148,9 @@ class Library:
         defaults = [item for item in body.pop("defaults", []) if item != "_self_"]
         for group in self.groups & body.keys() - {"detectors"}:
             node = body.pop(group)
+            if isinstance(node, list):
+                defaults.append({f"override /{group}": [self.choose(group, str(n)) for n in node]})
+                continue
             node = dict(node) if isinstance(node, dict) else {"type": node or "none"}
             if "type" in node:
                 defaults.append({f"override /{group}": self.choose(group, str(node.pop("type")))})
@@ -193,10 +197,14 @@ class Library:
         return name
 
 
+Library = ConfigCatalog  # Its name in version 0.1.
+
+
 @cache
 def _primary(command: str) -> tuple[set[str], dict[str, Any]]:
     """A command's config groups, and its other settings with their defaults."""
     settings = read_yaml(CONF / f"{command}.yaml")
+    del settings["hydra"]
     return {
         name for item in settings.pop("defaults") if isinstance(item, dict) for name in item
     }, settings

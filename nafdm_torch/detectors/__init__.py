@@ -1,6 +1,8 @@
 """Detectors, one algorithm a file. Each takes ``(waveform, constellation, **options)``."""
 
-from nafdm_torch.detectors.base import Detection, Detector, Layer
+from nafdm_torch.detectors.base import Detector
+from nafdm_torch.detectors.detection import Detection, Layer
+from nafdm_torch.detectors.front_end import equalize
 from nafdm_torch.detectors.hard_id import ID
 from nafdm_torch.detectors.learned import LearnedDetector
 from nafdm_torch.detectors.mmse import MMSE
@@ -9,7 +11,7 @@ from nafdm_torch.detectors.sphere import SphereDecoder
 from nafdm_torch.detectors.unfolded_ep import UnfoldedEP
 from nafdm_torch.detectors.unfolded_pic import UnfoldedPIC
 from nafdm_torch.detectors.unfolded_soft_id import UnfoldedSoftID
-from nafdm_torch.detectors.weights import load_detector, save_detector
+from nafdm_torch.detectors.weights import load_detector, load_weights, save_detector
 
 __all__ = [
     "ID",
@@ -23,6 +25,8 @@ __all__ = [
     "UnfoldedEP",
     "UnfoldedPIC",
     "UnfoldedSoftID",
+    "equalize",
     "load_detector",
+    "load_weights",
     "save_detector",
 ]

@@ -8,7 +8,8 @@ from torch import Tensor
 from nafdm_torch import checks
 from nafdm_torch.channels import Channel
 from nafdm_torch.constellation import QAM
-from nafdm_torch.detectors.base import Detector, Layer
+from nafdm_torch.detectors.base import Detector
+from nafdm_torch.detectors.detection import Layer
 from nafdm_torch.detectors.linear import MIN_GAIN, equalize
 from nafdm_torch.waveforms import Waveform
 
@@ -22,6 +23,8 @@ class ID(Detector):
     In iteration k of K, a symbol snaps if both its axes lie further than 1 - k / K half-spacings
     from a decision boundary. The others are fed back as they are.
     """
+
+    dense_matrices = 6
 
     def __init__(
         self, waveform: Waveform, constellation: QAM, iterations: int = 10, **options: Any

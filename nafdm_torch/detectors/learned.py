@@ -11,8 +11,11 @@ from torch import Tensor, nn
 from nafdm_torch import checks
 from nafdm_torch.constellation import QAM
 from nafdm_torch.detectors import weights
-from nafdm_torch.detectors.base import MAX_ASSUMED_SNR, Detector
+from nafdm_torch.detectors.base import Detector
+from nafdm_torch.detectors.observation import MAX_ASSUMED_SNR
+from nafdm_torch.detectors.recipes import Recipe
 from nafdm_torch.errors import InputError
+from nafdm_torch.link import describe_transmitter
 from nafdm_torch.waveforms import Waveform
 
 
@@ -46,10 +49,16 @@ class LearnedDetector(Detector):
             damping.clamp_(max=0)
 
     @classmethod
+    def for_training(cls, waveform: Waveform, constellation: QAM, **options: Any) -> Self:
+        """Untrained, at the start values of its recipe, as ``train.py`` builds it."""
+        start = Recipe.of(cls).start_options(constellation)
+        return cls(waveform, constellation, **(start | options))
+
+    @classmethod
     def pretrained(cls, waveform: Waveform, constellation: QAM, **options: Any) -> Self:
         """The shipped weights closest to this link, with a warning if they are for another."""
         stored = weights.closest_shipped(cls, waveform, constellation)
-        stored.warn_if_away(weights.describe_transmitter(waveform, constellation))
+        stored.warn_if_away(describe_transmitter(waveform, constellation))
         return stored.build(waveform, constellation, cls, **options)
 
 

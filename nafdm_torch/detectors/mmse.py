@@ -7,7 +7,8 @@ from torch import Tensor
 from nafdm_torch import checks
 from nafdm_torch.channels import Channel
 from nafdm_torch.constellation import QAM
-from nafdm_torch.detectors.base import Detector, Layer
+from nafdm_torch.detectors.base import Detector
+from nafdm_torch.detectors.detection import Layer
 from nafdm_torch.detectors.linear import MIN_GAIN, equalize
 from nafdm_torch.waveforms import Waveform
 from nafdm_torch.waveforms.ici import ici_power
@@ -25,6 +26,8 @@ class MMSE(Detector):
         unbiased: Divide by the frame's mean gain 1 - mse before deciding. The paper does not;
             for BPSK and 4QAM the decisions are the same.
     """
+
+    dense_matrices = 6
 
     def __init__(
         self, waveform: Waveform, constellation: QAM, unbiased: bool = True, **options: Any

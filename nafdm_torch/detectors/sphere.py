@@ -8,7 +8,8 @@ from torch import Tensor
 from nafdm_torch import checks
 from nafdm_torch.channels import Channel
 from nafdm_torch.constellation import QAM
-from nafdm_torch.detectors.base import Detection, Detector
+from nafdm_torch.detectors.base import Detector
+from nafdm_torch.detectors.detection import Detection
 from nafdm_torch.detectors.linear import matched_filter, real_system
 from nafdm_torch.detectors.unfolded_ep import UnfoldedEP
 from nafdm_torch.waveforms import Waveform

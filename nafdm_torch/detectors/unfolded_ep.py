@@ -9,7 +9,7 @@ from torch import Tensor
 from nafdm_torch import checks
 from nafdm_torch.channels import Channel
 from nafdm_torch.constellation import QAM
-from nafdm_torch.detectors.base import Layer
+from nafdm_torch.detectors.detection import Layer
 from nafdm_torch.detectors.learned import LearnedDetector, as_array, per_layer
 from nafdm_torch.detectors.linear import matched_filter, real_system, regularised_inverse
 from nafdm_torch.waveforms import Waveform

@@ -1,18 +1,24 @@
 """The weights file: a detector's class, options and values, and what it was trained for."""
 
+import hashlib
+import inspect
 import os
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
-from nafdm_torch.block import describe, differences, locate, plain
+from nafdm_torch import checks
 from nafdm_torch.constellation import QAM
+from nafdm_torch.description import describe, differences, layout_digest, locate, plain
 from nafdm_torch.errors import InputError, LinkMismatchWarning
 from nafdm_torch.files.tensors import read_tensors, write_tensors
+from nafdm_torch.link import Link, describe_transmitter
 from nafdm_torch.waveforms import Waveform
 
 FORMAT = "nafdm-torch weights"
@@ -21,9 +27,7 @@ SHIPPED = Path(__file__).parent / "shipped"
 # These choose how a detector runs on one machine, not what it computes.
 RUNTIME_OPTIONS = ("backend", "memory_mib")
 
-
-def describe_transmitter(waveform: Waveform, constellation: QAM) -> dict[str, Any]:
-    return {"waveform": waveform.describe(), "modulation": {"order": constellation.order}}
+Network = TypeVar("Network", bound=nn.Module)
 
 
 def describe_detector(detector: nn.Module) -> dict[str, Any]:
@@ -32,8 +36,36 @@ def describe_detector(detector: nn.Module) -> dict[str, Any]:
 
 def own_state(detector: nn.Module) -> dict[str, Tensor]:
     """The detector's tensors without the waveform's, which belong to the link."""
-    state = detector.state_dict().items()
-    return {name: t.detach().cpu() for name, t in state if not name.startswith("waveform.")}
+    return {name: tensor.detach().cpu() for name, tensor in _own_tensors(detector).items()}
+
+
+def _own_tensors(detector: nn.Module) -> dict[str, Tensor]:
+    return {
+        name: value
+        for name, value in detector.state_dict(keep_vars=True).items()
+        if isinstance(value, Tensor) and not name.startswith("waveform.")
+    }
+
+
+def identify(detector: nn.Module, with_weights: bool = True) -> dict[str, Any]:
+    """What a stored run recognises a detector by."""
+    identity, digest = describe_detector(detector), hashlib.sha256()
+    if not hasattr(detector, "options"):
+        identity["layers"] = layout_digest(detector)
+    state = own_state(detector) if with_weights else {}
+    for name, tensor in sorted(state.items()):
+        octets = tensor.resolve_conj().flatten().contiguous().view(torch.uint8)
+        digest.update(name.encode() + octets.numpy().tobytes())
+    return identity | ({"weights": digest.hexdigest()[:16]} if state else {})
+
+
+def same_shapes(held: Mapping[str, Any], stored: Mapping[str, Any]) -> bool:
+    """Whether a stored state fits a module's. A lazy layer takes any shape."""
+    return held.keys() == stored.keys() and all(
+        is_lazy(value) or value.shape == stored[name].shape
+        for name, value in held.items()
+        if isinstance(value, Tensor)
+    )
 
 
 def rebuild(description: dict[str, Any], base: type, *args: Any) -> Any:
@@ -57,14 +89,18 @@ class StoredDetector:
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> "StoredDetector":
-        content = read_tensors(Path(path), FORMAT, FORMAT_VERSION)
+        path = checks.path("weights", path)
+        content = read_tensors(path, FORMAT, FORMAT_VERSION)
         parts = ("detector", "trained_for", "state_dict", "waveform_state_dict")
         for part in parts:
             if not isinstance(content.get(part), dict):
                 raise InputError(f"{path} is damaged: it has no {part}")
-        if not all(torch.isfinite(t).all() for t in content["state_dict"].values()):
+        # Minus infinity is how attention masks and logarithms say "never".
+        if not all(
+            (t.isfinite() | (t == -torch.inf)).all() for t in content["state_dict"].values()
+        ):
             raise InputError(f"{path} holds NaN or infinite weights; train it again")
-        return cls(Path(path), *(content[part] for part in parts))
+        return cls(path, *(content[part] for part in parts))
 
     def build(self, waveform: Waveform, constellation: QAM, cls: type, **options: Any) -> Any:
         """The detector on the given link. ``options`` override those that it was trained with."""
@@ -76,45 +112,68 @@ class StoredDetector:
             # Another order works at another SNR, and the limit must go with it.
             home = QAM(self.trained_for["modulation"]["order"])
             stored["max_snr_db"] += constellation.snr_offset_db - home.snr_offset_db
+        try:
+            constructor = inspect.getattr_static(cls, "__init__")
+            inspect.signature(constructor).bind(None, waveform, constellation, **(stored | options))
+        except TypeError as error:
+            raise InputError(
+                f"{cls.__name__} cannot be built from {self.path} as (waveform, constellation, "
+                f"**options): {error}; build it yourself, and call load_weights(network, path)"
+            ) from None
         detector = cls(waveform, constellation, **(stored | options))
-        shapes = [{k: v.shape for k, v in s.items()} for s in (self.state, own_state(detector))]
-        if shapes[0] != shapes[1]:
-            changed = ", ".join(differences(stored, stored | options)) or "another size or class"
-            raise InputError(f"the weights in {self.path} do not fit: trained with {changed}")
-        detector.load_state_dict(self.state, strict=False)
+        self.load_into(detector, ", ".join(differences(stored, stored | options)))
         return detector.eval()
+
+    def load_into(self, detector: nn.Module, changed: str = "") -> None:
+        """``changed`` names the options that differ from the stored ones, if that is known."""
+        if not same_shapes(_own_tensors(detector), self.state):
+            cause = changed or "another size or class"
+            raise InputError(f"the weights in {self.path} do not fit: trained with {cause}")
+        detector.load_state_dict(self.state, strict=False)
 
     def warn_if_away(self, link: dict[str, Any]) -> None:
         """Warn where the described link differs from the one of the training."""
         parts = sorted(link.keys() & self.trained_for.keys() - {"code"})
         home, here = ({part: whole[part] for part in parts} for whole in (self.trained_for, link))
         found = differences(home, here)
-        found = [line for line in found if not line.startswith("waveform.cp_length")]
+        covered = ["waveform.cp_length"]
+        for key, (low, high) in self.trained_for.get("ranges", {}).items():
+            part, _, name = key.partition(".")
+            if low <= here.get(part, {}).get(name, low) <= high:
+                covered.append(key)
+        found = [line for line in found if line.partition("=")[0] not in covered]
         if found:
             message = f"{self.path.name} was trained for {', '.join(found)}"
             warnings.warn(message, LinkMismatchWarning, stacklevel=3)
 
 
 def save_detector(
-    detector: Any, path: str | os.PathLike[str], trained_for: dict[str, Any] | None = None
+    detector: Any,
+    path: str | os.PathLike[str],
+    trained_for: dict[str, Any] | None = None,
+    link: Link | None = None,
 ) -> None:
     """Write a file from which :func:`load_detector` rebuilds ``detector``.
 
     Args:
-        detector: A module with the attributes ``waveform`` and ``constellation``.
+        detector: Any module.
         path: Replaced atomically.
         trained_for: Facts to record beside the waveform and the order, such as the channel.
+        link: Gives the waveform and the constellation, if the detector has no such attributes.
     """
-    transmitter = describe_transmitter(detector.waveform, detector.constellation)
+    source = detector if link is None else link
+    if not (hasattr(source, "waveform") and hasattr(source, "constellation")):
+        raise InputError(f"{type(detector).__name__} does not say which link it is for; pass link=")
+    transmitter = describe_transmitter(source.waveform, source.constellation)
     content = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "detector": describe_detector(detector),
         "trained_for": plain((trained_for or {}) | transmitter),
         "state_dict": own_state(detector),
-        "waveform_state_dict": {k: v.cpu() for k, v in detector.waveform.state_dict().items()},
+        "waveform_state_dict": {k: v.cpu() for k, v in source.waveform.state_dict().items()},
     }
-    write_tensors(Path(path), content)
+    write_tensors(checks.path("path", path), content)
 
 
 def load_detector(path: str | os.PathLike[str], **options: Any) -> Any:
@@ -130,6 +189,12 @@ def load_detector(path: str | os.PathLike[str], **options: Any) -> Any:
         raise InputError(f"{path} names {stored.detector['class']}, which is no detector")
     waveform.load_state_dict(stored.waveform_state, strict=False)
     return stored.build(waveform, constellation, cls, **options)
+
+
+def load_weights(network: Network, path: str | os.PathLike[str]) -> Network:
+    """Fill a network that you have built with the values in a ``weights.pt``, and return it."""
+    StoredDetector.read(path).load_into(network)
+    return network
 
 
 def closest_shipped(cls: type, waveform: Waveform, constellation: QAM) -> StoredDetector:

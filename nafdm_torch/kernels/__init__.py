@@ -1,1 +1,1 @@
-"""Compiled CPU twins of the detectors. Importing any module here loads Numba."""
+"""Compiled CPU code, one algorithm a file. Importing any module here loads Numba."""

@@ -1,4 +1,4 @@
-"""Demapping on lanes: the twins of the methods of ``QAM``.
+"""Demapping on lanes: the compiled form of the methods of ``QAM``.
 
 Symbols are complex vectors ``[N]``, logits real ones ``[N * bits_per_symbol]``. A ``weight`` or a
 variance is a complex vector too, whose two parts belong to the two axes.
@@ -9,10 +9,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nafdm_torch.constellation import QAM
-from nafdm_torch.kernels.grids import axes_of, empty
-from nafdm_torch.kernels.jit import helper
-from nafdm_torch.kernels.lane_types import Grid
-from nafdm_torch.kernels.lanes import decay, floor, log, magnitude, maximum, minimum, pair, where
+from nafdm_torch.kernels.simd.compiling import helper
+from nafdm_torch.kernels.simd.grids import axes_of, empty
+from nafdm_torch.kernels.simd.lane_types import Grid
+from nafdm_torch.kernels.simd.lanes import (
+    decay,
+    floor,
+    log,
+    magnitude,
+    maximum,
+    minimum,
+    pair,
+    where,
+)
 
 
 class Alphabet(NamedTuple):

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from nafdm_torch.kernels.grids import empty
-from nafdm_torch.kernels.jit import helper
-from nafdm_torch.kernels.lane_types import Grid
-from nafdm_torch.kernels.lanes import conj, mac, maximum, sqrt
+from nafdm_torch.kernels.simd.compiling import helper
+from nafdm_torch.kernels.simd.grids import empty
+from nafdm_torch.kernels.simd.lane_types import Grid
+from nafdm_torch.kernels.simd.lanes import conj, mac, maximum, sqrt
 
 # Beyond this the lanes' matrices outgrow the caches, and LAPACK on one frame at a time is quicker.
 DENSE_KERNELS_UP_TO = 128

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from nafdm_torch.kernels.grids import empty
-from nafdm_torch.kernels.jit import helper
-from nafdm_torch.kernels.lane_types import Grid
-from nafdm_torch.kernels.lanes import conj, inner, mac, times_j
+from nafdm_torch.kernels.simd.compiling import helper
+from nafdm_torch.kernels.simd.grids import empty
+from nafdm_torch.kernels.simd.lane_types import Grid
+from nafdm_torch.kernels.simd.lanes import conj, inner, mac, times_j
 from nafdm_torch.kernels.tables import EnergyTable
 
 

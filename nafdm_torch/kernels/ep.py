@@ -9,12 +9,13 @@ from nafdm_torch.kernels import dense, tables
 from nafdm_torch.kernels.alphabet import Alphabet, alphabet_of, bit_logits, moments
 from nafdm_torch.kernels.dense import cholesky, gram_matrix, inverse_rows, solve
 from nafdm_torch.kernels.frames import back_through_channel, load, store
-from nafdm_torch.kernels.grids import axes_of, empty
-from nafdm_torch.kernels.jit import claim, helper, kernel
-from nafdm_torch.kernels.lane_types import WIDTH, Grid
-from nafdm_torch.kernels.lanes import maximum, where
 from nafdm_torch.kernels.launch import Batch, Launch
 from nafdm_torch.kernels.products import product
+from nafdm_torch.kernels.simd.compiling import helper, kernel
+from nafdm_torch.kernels.simd.grids import axes_of, empty
+from nafdm_torch.kernels.simd.lane_types import WIDTH, Grid
+from nafdm_torch.kernels.simd.lanes import maximum, where
+from nafdm_torch.kernels.simd.threads import claim
 from nafdm_torch.kernels.tables import Operator
 from nafdm_torch.waveforms import Waveform
 

@@ -7,23 +7,23 @@ corners into a plain band of twice the width, which factors as L D L^H without f
 from typing import Any
 
 from nafdm_torch.kernels.frames import back_through_channel
-from nafdm_torch.kernels.grids import empty
-from nafdm_torch.kernels.jit import helper
-from nafdm_torch.kernels.lane_types import Grid
-from nafdm_torch.kernels.lanes import conj, inner, mac, maximum, where
+from nafdm_torch.kernels.simd.compiling import helper
+from nafdm_torch.kernels.simd.grids import empty
+from nafdm_torch.kernels.simd.lane_types import Grid
+from nafdm_torch.kernels.simd.lanes import conj, inner, mac, maximum, where
 
 # The coupling of the two folded halves dies away along the band; denormals would be slow.
 NEGLIGIBLE = 1e-30
 
 
 @helper
-def _folded(sample: int, size: int) -> int:
+def folded(sample: int, size: int) -> int:
     sample += size if sample < 0 else 0
     return min(2 * sample, 2 * (size - sample) - 1)
 
 
 @helper
-def _factor(taps: Grid, delays: Any, noise: Any, size: int, width: int) -> Grid:
+def factor_band(taps: Grid, delays: Any, noise: Any, size: int, width: int) -> Grid:
     """Entry ``[i, k]`` is L[i, i - k], and ``[i, 0]`` is 1 / D[i]."""
     band, scaled = empty(taps[0], size, width + 1), empty(taps[0], width + 1, 1)
     for i in range(size):
@@ -33,10 +33,10 @@ def _factor(taps: Grid, delays: Any, noise: Any, size: int, width: int) -> Grid:
     for tap in range(taps.rows):
         delay = delays[tap]
         for n in range(size):
-            i, own = _folded(n - delay, size), conj(taps[tap, n])
+            i, own = folded(n - delay, size), conj(taps[tap, n])
             band[i, 0] += inner(own, own)
             for other in range(tap):
-                j, term = _folded(n - delays[other], size), own * taps[other, n]
+                j, term = folded(n - delays[other], size), own * taps[other, n]
                 band[max(i, j), abs(i - j)] += term if i > j else conj(term) if i < j else term * 2
     for i in range(size):
         reach, pivot = min(i, width), band[i, 0].real
@@ -53,7 +53,7 @@ def _factor(taps: Grid, delays: Any, noise: Any, size: int, width: int) -> Grid:
 
 
 @helper
-def _inverse_trace(band: Grid, width: int) -> Any:
+def inverse_trace(band: Grid, width: int) -> Any:
     """Takahashi's recurrence: the inverse's band follows from the factor, last row first."""
     size, zero = band.rows, band[0] * 0
     slots = 1
@@ -74,16 +74,17 @@ def _inverse_trace(band: Grid, width: int) -> Any:
 
 
 @helper
-def equalize(
-    received: Grid, taps: Grid, delays: Any, noise: Any, want_mse: bool
-) -> tuple[Grid, Any]:
-    """(H_T^H H_T + sigma^2 I)^-1 H_T^H r, and its mean squared error (0 unless wanted)."""
-    size, shortest, longest = received.rows, delays[0], delays[0]
-    for tap in range(taps.rows):
+def band_width(delays: Any, size: int) -> int:
+    shortest = longest = delays[0]
+    for tap in range(len(delays)):
         shortest, longest = min(shortest, delays[tap]), max(longest, delays[tap])
-    width = min(2 * (longest - shortest), size - 1)
-    band = _factor(taps, delays, noise, size, width)
-    samples, solved = back_through_channel(taps, delays, received), empty(received[0], size, 1)
+    return min(2 * (longest - shortest), size - 1)
+
+
+@helper
+def solve_band(band: Grid, width: int, samples: Grid) -> None:
+    """Replace ``samples`` by (H_T^H H_T + sigma^2 I)^-1 samples."""
+    size, solved = samples.rows, empty(samples[0], samples.rows, 1)
     for i in range(size):
         total = samples[size - 1 - (i >> 1) if i & 1 else i >> 1]
         for k in range(min(i, width), 0, -1):
@@ -94,4 +95,16 @@ def equalize(
         for k in range(min(size - 1 - i, width), 0, -1):
             total = total - conj(band[i + k, k]) * solved[i + k]
         solved[i] = samples[size - 1 - (i >> 1) if i & 1 else i >> 1] = total
-    return samples, _inverse_trace(band, width) * noise / size if want_mse else noise * 0
+
+
+@helper
+def equalize(
+    received: Grid, taps: Grid, delays: Any, noise: Any, want_mse: bool
+) -> tuple[Grid, Any]:
+    """(H_T^H H_T + sigma^2 I)^-1 H_T^H r, and its mean squared error (0 unless wanted)."""
+    size = received.rows
+    width = band_width(delays, size)
+    band = factor_band(taps, delays, noise, size, width)
+    samples = back_through_channel(taps, delays, received)
+    solve_band(band, width, samples)
+    return samples, inverse_trace(band, width) * noise / size if want_mse else noise * 0

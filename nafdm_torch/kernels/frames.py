@@ -3,12 +3,12 @@
 from typing import Any
 
 from nafdm_torch.kernels.alphabet import Alphabet, decide
-from nafdm_torch.kernels.grids import axes_of, empty
-from nafdm_torch.kernels.jit import helper
-from nafdm_torch.kernels.lane_types import WIDTH, Grid
-from nafdm_torch.kernels.lanes import conj, lanes_like, mac, pair
 from nafdm_torch.kernels.launch import Batch
-from nafdm_torch.kernels.transpose import gather, scatter
+from nafdm_torch.kernels.simd.compiling import helper
+from nafdm_torch.kernels.simd.grids import axes_of, empty
+from nafdm_torch.kernels.simd.lane_types import WIDTH, Grid
+from nafdm_torch.kernels.simd.lanes import conj, lanes_like, mac, pair
+from nafdm_torch.kernels.simd.transpose import gather, scatter
 
 
 @helper

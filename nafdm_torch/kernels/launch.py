@@ -10,8 +10,8 @@ from torch import Tensor
 
 from nafdm_torch import checks
 from nafdm_torch.channels import Channel
-from nafdm_torch.kernels import jit
-from nafdm_torch.kernels.lane_types import WIDTH
+from nafdm_torch.kernels.simd.lane_types import WIDTH
+from nafdm_torch.kernels.simd.threads import run
 
 
 class Batch(NamedTuple):
@@ -72,19 +72,28 @@ class Launch:
         )
         if len(frames) == 0:
             return outputs
-        delays = np.array(channel.delays) % size
-        arrays = [
-            rows_of(tensor, count) for tensor in (received, channel.taps, noise_var, *outputs)
-        ]
-        batch = Batch(frames, arrays[0], arrays[1], delays, *arrays[2:])
-        band = min(2 * int(delays.max() - delays.min()), size)
-        per_lane = self.dense_bytes + 8 * size * (2 * band + len(delays) + 16)
-        per_thread = per_lane * WIDTH * received.element_size() // 8
-        what = f"num_subcarriers={size} with delays up to {delays.max()}"
-        checks.fits_in_memory(what, per_thread, "lower either")
-        threads = min(checks.MAX_WORKING_BYTES // per_thread, -(-len(frames) // WIDTH))
-        jit.run(self.entry, threads, batch, *self.settings(received.dtype))
+        batch = batch_of(frames, received, channel, noise_var, *outputs)
+        run_batch(self.entry, batch, self.dense_bytes, *self.settings(received.dtype))
         return outputs
+
+
+def batch_of(frames: np.ndarray, received: Tensor, channel: Channel, *rest: Tensor) -> Batch:
+    """``rest`` is the noise variance and the three outputs."""
+    count, size = received.shape
+    arrays = [rows_of(tensor, count) for tensor in (received, channel.taps, *rest)]
+    return Batch(frames, arrays[0], arrays[1], np.array(channel.delays) % size, *arrays[2:])
+
+
+def run_batch(entry: Any, batch: Batch, extra_bytes: int, *settings: Any) -> None:
+    """Run on as many threads as fit in memory, with ``extra_bytes`` a lane beside the band."""
+    delays, size = batch.delays, batch.received.shape[1] // 2
+    band = min(2 * int(delays.max() - delays.min()), size)
+    per_lane = extra_bytes + 8 * size * (2 * band + len(delays) + 16)
+    per_thread = per_lane * WIDTH * batch.received.itemsize // 4
+    what = f"num_subcarriers={size} with delays up to {delays.max()}"
+    checks.fits_in_memory(what, per_thread, "lower either")
+    threads = min(checks.MAX_WORKING_BYTES // per_thread, -(-len(batch.frames) // WIDTH))
+    run(entry, threads, batch, *settings)
 
 
 def rows_of(tensor: Tensor, count: int) -> np.ndarray:

@@ -7,11 +7,12 @@ from nafdm_torch.kernels import tables
 from nafdm_torch.kernels.alphabet import Alphabet, alphabet_of, demap
 from nafdm_torch.kernels.equalizer import equalize
 from nafdm_torch.kernels.frames import load, store
-from nafdm_torch.kernels.jit import claim, kernel
-from nafdm_torch.kernels.lane_types import WIDTH
-from nafdm_torch.kernels.lanes import maximum
 from nafdm_torch.kernels.launch import Batch, Launch
 from nafdm_torch.kernels.products import product
+from nafdm_torch.kernels.simd.compiling import kernel
+from nafdm_torch.kernels.simd.lane_types import WIDTH
+from nafdm_torch.kernels.simd.lanes import maximum
+from nafdm_torch.kernels.simd.threads import claim
 from nafdm_torch.kernels.tables import Operator
 from nafdm_torch.waveforms import Waveform
 

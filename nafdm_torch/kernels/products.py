@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from nafdm_torch.kernels.grids import empty
-from nafdm_torch.kernels.jit import helper
-from nafdm_torch.kernels.lane_types import Grid
-from nafdm_torch.kernels.lanes import mac, times_j
+from nafdm_torch.kernels.simd.compiling import helper
+from nafdm_torch.kernels.simd.grids import empty
+from nafdm_torch.kernels.simd.lane_types import Grid
+from nafdm_torch.kernels.simd.lanes import mac, times_j
 from nafdm_torch.kernels.tables import DENSE, MIRRORED, MIRRORED_FOURIER, SPARSE, Operator
 
 # A block of this many complex lanes is transformed without leaving the first-level cache.

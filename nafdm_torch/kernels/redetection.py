@@ -12,10 +12,11 @@ import numpy as np
 
 from nafdm_torch.kernels.alphabet import Alphabet, bit_logits, decide, nearest_point
 from nafdm_torch.kernels.frames import back_through_channel, through_channel
-from nafdm_torch.kernels.grids import axes_of, empty, put, take
-from nafdm_torch.kernels.jit import helper
-from nafdm_torch.kernels.lane_types import WIDTH, Grid
-from nafdm_torch.kernels.lanes import (
+from nafdm_torch.kernels.products import product
+from nafdm_torch.kernels.simd.compiling import helper
+from nafdm_torch.kernels.simd.grids import axes_of, empty, put, take
+from nafdm_torch.kernels.simd.lane_types import WIDTH, Grid
+from nafdm_torch.kernels.simd.lanes import (
     any_lane,
     conj,
     inner,
@@ -26,7 +27,6 @@ from nafdm_torch.kernels.lanes import (
     pair,
     where,
 )
-from nafdm_torch.kernels.products import product
 from nafdm_torch.kernels.tables import Operator
 
 

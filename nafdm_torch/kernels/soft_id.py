@@ -11,13 +11,14 @@ from nafdm_torch.kernels.alphabet import Alphabet, alphabet_of, demap, log_varia
 from nafdm_torch.kernels.energies import all_energies
 from nafdm_torch.kernels.equalizer import equalize
 from nafdm_torch.kernels.frames import load, store
-from nafdm_torch.kernels.grids import empty
-from nafdm_torch.kernels.jit import claim, helper, kernel
-from nafdm_torch.kernels.lane_types import WIDTH, Grid
-from nafdm_torch.kernels.lanes import any_lane, inner, maximum, minimum, pair
 from nafdm_torch.kernels.launch import Batch, Launch
 from nafdm_torch.kernels.products import product
 from nafdm_torch.kernels.redetection import calibrate, choose, redetect_in_rounds, redetect_in_turn
+from nafdm_torch.kernels.simd.compiling import helper, kernel
+from nafdm_torch.kernels.simd.grids import empty
+from nafdm_torch.kernels.simd.lane_types import WIDTH, Grid
+from nafdm_torch.kernels.simd.lanes import any_lane, inner, maximum, minimum, pair
+from nafdm_torch.kernels.simd.threads import claim
 from nafdm_torch.kernels.tables import EnergyTable, Operator
 from nafdm_torch.waveforms import Waveform
 

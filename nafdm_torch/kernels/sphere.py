@@ -5,9 +5,9 @@ import torch
 from torch import Tensor
 
 from nafdm_torch.constellation import QAM
-from nafdm_torch.kernels import jit
-from nafdm_torch.kernels.jit import claim, helper, kernel
 from nafdm_torch.kernels.launch import array_of
+from nafdm_torch.kernels.simd.compiling import helper, kernel
+from nafdm_torch.kernels.simd.threads import claim, run
 
 
 def search(
@@ -29,7 +29,7 @@ def search(
     loading = torch.maximum(loading, 1e-9 * gram.diagonal(dim1=-2, dim2=-1).mean(-1))
     best, nodes = array_of(start).copy(), np.zeros(len(start), np.int64)
     arrays = (array_of(tensor) for tensor in (gram, matched, loading))
-    jit.run(run_sphere, len(best), *arrays, qam.levels().numpy(), max_nodes, best, nodes)
+    run(run_sphere, len(best), *arrays, qam.levels().numpy(), max_nodes, best, nodes)
     return torch.from_numpy(best).to(start), torch.from_numpy(nodes >= max_nodes).to(start.device)
 
 

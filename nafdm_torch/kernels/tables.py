@@ -93,6 +93,16 @@ def kept(build: Callable[..., Table]) -> Callable[..., Table]:
     return lookup
 
 
+def is_compact(waveform: Waveform) -> bool:
+    """Whether the waveform's operators are small, or applied by FFT."""
+    return waveform.num_subcarriers <= DENSE_UP_TO or _has_fast_form(waveform)
+
+
+@kept
+def _has_fast_form(waveform: Waveform) -> bool:
+    return waveform.fast_form() is not None
+
+
 def dense(matrix: Tensor, dtype: torch.dtype) -> Operator:
     padded = torch.nn.functional.pad(matrix.resolve_conj(), (0, 0, 0, -len(matrix) % 4))
     return Operator.of(DENSE, padded, dtype)

@@ -9,17 +9,18 @@ from torch import Tensor
 
 from nafdm_torch.channels import Channel
 from nafdm_torch.constellation import QAM
-from nafdm_torch.kernels import jit, tables
+from nafdm_torch.kernels import tables
 from nafdm_torch.kernels.alphabet import Alphabet, alphabet_of, decide
 from nafdm_torch.kernels.frames import through_channel
-from nafdm_torch.kernels.grids import axes_of, empty, put
-from nafdm_torch.kernels.jit import claim, kernel
-from nafdm_torch.kernels.lane_types import WIDTH
-from nafdm_torch.kernels.lanes import lanes_like, pair
 from nafdm_torch.kernels.launch import rows_of
 from nafdm_torch.kernels.products import product
+from nafdm_torch.kernels.simd.compiling import kernel
+from nafdm_torch.kernels.simd.grids import axes_of, empty, put
+from nafdm_torch.kernels.simd.lane_types import WIDTH
+from nafdm_torch.kernels.simd.lanes import lanes_like, pair
+from nafdm_torch.kernels.simd.threads import claim, run
+from nafdm_torch.kernels.simd.transpose import scatter
 from nafdm_torch.kernels.tables import Operator
-from nafdm_torch.kernels.transpose import scatter
 from nafdm_torch.waveforms import Waveform
 from nafdm_torch.waveforms.fourier import phasor
 
@@ -41,7 +42,7 @@ def transmit(
     arrays = [rows_of(tensor, count) for tensor in (*inputs, samples, taps)]
     modulation = tables.operator(waveform, "modulation", torch.complex128)
     settings = modulation, alphabet_of(qam), slots, distinct % size
-    jit.run(run_transmit, -(-count // WIDTH), np.arange(count), *arrays, *settings)
+    run(run_transmit, -(-count // WIDTH), np.arange(count), *arrays, *settings)
     return samples, Channel(taps, distinct.tolist())
 
 

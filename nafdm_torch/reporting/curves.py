@@ -4,11 +4,21 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from nafdm_torch.reporting.style import DETECTOR_NAMES, finish, line_style, literal
+from nafdm_torch.reporting.legends import fit_legend
+from nafdm_torch.reporting.style import (
+    DETECTOR_NAMES,
+    StyledFigure,
+    finish,
+    line_style,
+    literal,
+    set_by_user,
+    styled,
+)
 from nafdm_torch.simulation import Results
 
 # Tells detectors apart where the colour stands for the run.
@@ -16,6 +26,8 @@ DASHES: tuple[dict[str, Any], ...] = (
     {"linestyle": "-"},
     *({"linestyle": dash, "markerfacecolor": "none"} for dash in ("--", ":", "-.")),
 )
+# Panels that would be narrower than this many inches go one above the other.
+NARROWEST_PANEL = 3.0
 BASELINE_DASHES = ("--", ":", "-.", (0, (6, 2, 1, 2, 1, 2)))
 
 
@@ -39,50 +51,69 @@ def draw_curve(axes: Axes, curve: Curve, x: str, y: str) -> Line2D:
     bounded = f"{y}_high" in curve.rows[0]
     values = [row[y] if row[y] or not bounded else np.nan for row in curve.rows]
     places = [row[x] for row in curve.rows]
-    (line,) = axes.plot(places, values, **{"markersize": 4.5, "linewidth": 1.4, **curve.style})
+    (line,) = axes.plot(places, values, label=literal(curve.label), **curve.style)
     if bounded:
         axes.set_yscale("log")
         seen, unseen = ([row for row in curve.rows if bool(row[y]) == b] for b in (True, False))
         low, high = ([row[f"{y}_{end}"] for row in seen] for end in ("low", "high"))
-        axes.vlines([row[x] for row in seen], low, high, color=line.get_color(), linewidth=0.9)
+        axes.vlines(
+            [row[x] for row in seen],
+            low,
+            high,
+            color=line.get_color(),
+            linewidth=0.65 * line.get_linewidth(),
+        )
         bounds = [row[x] for row in unseen], [row[f"{y}_high"] for row in unseen]
-        axes.plot(*bounds, "v", color=line.get_color(), markerfacecolor="none", markersize=7)
+        axes.plot(
+            *bounds,
+            "v",
+            color=line.get_color(),
+            markerfacecolor="none",
+            markersize=1.5 * line.get_markersize(),
+        )
     return line
 
 
-def plot_panels(panels: Sequence[Panel], title: str = "", results: Results | None = None) -> Figure:
-    """Panels side by side over one legend. ``results`` adds its baselines to the BER panel."""
-    figure = Figure(layout="constrained")
-    legend: dict[str, Line2D] = {}
-    for axes, panel in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
-        for curve in panel.curves:
-            legend[curve.label] = draw_curve(axes, curve, panel.x, panel.y)
-        rows = [row for curve in panel.curves for row in curve.rows if f"{panel.y}_high" in row]
-        if rows:
-            # The range follows the estimates: the bar of a single error reaches decades lower.
-            lowest = min(row[panel.y] or row[f"{panel.y}_high"] for row in rows)
-            axes.set_ylim(lowest / 3, min(1.2, 2.5 * max(row[f"{panel.y}_high"] for row in rows)))
-        if results is not None and panel.y == "ber":
-            legend |= _draw_baselines(axes, results, panel.x)
-        finish(axes, panel.x, panel.y, panel.title)
-    if any(row.get(p.y) == 0 for p in panels for curve in p.curves for row in curve.rows):
-        marker = Line2D([], [], marker="v", color="0.3", markerfacecolor="none", linestyle="")
+def draw_panel(axes: Axes, panel: Panel, results: Results | None = None) -> dict[str, Line2D]:
+    """Return the legend's entries. ``results`` adds its baselines to a BER panel."""
+    legend = {curve.label: draw_curve(axes, curve, panel.x, panel.y) for curve in panel.curves}
+    rows = [row for curve in panel.curves for row in curve.rows if f"{panel.y}_high" in row]
+    if rows:
+        # The range follows the estimates: the bar of a single error reaches decades lower.
+        lowest = min(row[panel.y] or row[f"{panel.y}_high"] for row in rows)
+        axes.set_ylim(lowest / 3, min(1.2, 2.5 * max(row[f"{panel.y}_high"] for row in rows)))
+    if results is not None and panel.y == "ber":
+        legend |= _draw_baselines(axes, results, panel.x)
+    if any(row[panel.y] == 0 for row in rows):
+        colour = rcParams["text.color"]
+        marker = Line2D([], [], marker="v", color=colour, markerfacecolor="none", linestyle="")
         legend["No errors: 95 % upper bound"] = marker
-    width = max(6.6, 5.0 * len(panels))
-    columns = max(1, min(4, int(width * 14 / (max(map(len, legend)) + 8))))
-    figure.set_size_inches(width, 4.4 + 0.22 * -(-len(legend) // columns))
-    entries = figure.legend(
-        legend.values(),
-        ["label"] * len(legend),
-        loc="outside lower center",
-        ncols=columns,
-        fontsize=9,
-        frameon=False,
-    )
-    # Set afterwards, since a legend would drop a label that starts with an underscore.
-    for text, label in zip(entries.get_texts(), legend, strict=True):
-        text.set_text(literal(label))
-    figure.suptitle(literal(title), fontsize=11, wrap=True)
+    finish(axes, panel.x, panel.y, panel.title)
+    return legend
+
+
+def plot_panels(
+    panels: Sequence[Panel],
+    title: str = "",
+    results: Results | None = None,
+    style: str | None = None,
+) -> Figure:
+    """Panels over one legend. A figure size in the user's rcParams is kept exactly."""
+    fixed = style is None and set_by_user("figure.figsize")
+    with styled(style):
+        figure, count = StyledFigure(), len(panels)
+        legend: dict[str, Line2D] = {}
+        width, height = rcParams["figure.figsize"]
+        if style is None and not fixed:
+            width = max(width, 5.0 * count)
+        shape = (1, count) if width / count >= NARROWEST_PANEL else (count, 1)
+        for axes, panel in zip(figure.subplots(*shape, squeeze=False).flat, panels, strict=True):
+            legend |= draw_panel(axes, panel, results)
+        below = fit_legend(figure, legend, width - 0.1, loc="outside lower center")
+        if not fixed:
+            figure.set_size_inches(width, height * shape[0] + below)
+        if title:
+            figure.suptitle(literal(title), wrap=True)
     return figure
 
 
@@ -94,8 +125,11 @@ def _draw_baselines(axes: Axes, results: Results, x: str) -> dict[str, Line2D]:
         style: dict[str, Any] = {
             "linestyle": BASELINE_DASHES[index % 4],
             "marker": "_" if len(points) == 1 else "",
+            "color": rcParams["text.color"],
+            "alpha": 0.75,
+            "linewidth": 0.8 * rcParams["lines.linewidth"],
         }
-        (lines[name],) = axes.plot(*zip(*points, strict=True), color="0.25", linewidth=1.1, **style)
+        (lines[name],) = axes.plot(*zip(*points, strict=True), label=name, **style)
     return lines
 
 

@@ -1,10 +1,7 @@
 """Everything that an evaluation leaves beside its results file."""
 
-import math
 from collections.abc import Sequence
 from pathlib import Path
-
-from rich.console import Console
 
 from nafdm_torch.files.safe import write_atomically
 from nafdm_torch.reporting.curves import plot_results
@@ -14,15 +11,10 @@ from nafdm_torch.simulation import Results
 
 
 def report(results: Results, folder: Path, targets: Sequence[float], axis: str) -> None:
-    """Print the tables, and write them, the plots and the TensorBoard events."""
+    """Write the tables, the plots and the TensorBoard events."""
     from torch.utils.tensorboard import SummaryWriter
 
-    console, tables = Console(), closing_tables(results, targets, axis)
-    if not console.is_terminal:
-        console.width = 200
-    for table in tables:
-        console.print(table)
-    console.print("\n".join(notes(results)), markup=False, highlight=False)
+    tables = closing_tables(results, targets, axis)
     parts = [f"**{table.title}**\n\n{table.markdown()}" for table in tables]
     text = "\n".join([*parts, *(f"{line}\n" for line in notes(results))])
     write_atomically(folder / "summary.md", text)
@@ -34,10 +26,7 @@ def report(results: Results, folder: Path, targets: Sequence[float], axis: str) 
     events = folder / "tensorboard" / "evaluation"
     for stale in events.glob("events.out.tfevents.*"):
         stale.unlink()
+    # A picture, since TensorBoard would smooth a curve of scalars and move it by decibels.
     with SummaryWriter(events) as writer:
-        writer.add_figure("evaluation/ber", figure, 0, close=False)
+        writer.add_figure("views/evaluation", figure, 0, close=False)
         writer.add_text("evaluation/summary", text, 0)
-        for row in results.rows():
-            if row["ber"]:
-                tag = f"log10_ber_by_tenths_of_a_db/{row['detector']}"
-                writer.add_scalar(tag, math.log10(row["ber"]), round(10 * row[axis]))

@@ -1,15 +1,47 @@
 """The look that all plots share, and saving them."""
 
 import io
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import matplotlib
+import matplotlib.style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from nafdm_torch.errors import InputError, suggest
 from nafdm_torch.files.safe import write_atomically
 
+STYLES = {"ieee": Path(__file__).with_name("ieee.mplstyle")}
+# Each of these holds only where the user has left Matplotlib's own default.
+LOOK: dict[Any, Any] = {
+    "figure.figsize": [6.6, 4.4],
+    "figure.titlesize": "medium",
+    "axes.titlesize": "medium",
+    "axes.grid": True,
+    "grid.alpha": 0.35,
+    "legend.fontsize": "small",
+    "legend.frameon": False,
+    "lines.linewidth": 1.4,
+    "lines.markersize": 4.5,
+}
+DPI = 130
+# Publishers refuse the Type 3 fonts that Matplotlib embeds by default.
+TRUETYPE: dict[Any, Any] = {"pdf.fonttype": 42, "ps.fonttype": 42}
+TEX_SIGNS = {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": "$<$",
+    ">": "$>$",
+    "|": "$|$",
+    "\N{GREEK SMALL LETTER ALPHA}": r"$\alpha$",
+    "\N{GREEK SMALL LETTER KAPPA}": r"$\kappa$",
+    "\N{GREEK SMALL LETTER NU}": r"$\nu$",
+    "\N{GREEK SMALL LETTER SIGMA}": r"$\sigma$",
+} | {sign: f"\\{sign}" for sign in "#$%&_{}"}
 # Okabe and Ito's colours, which readers with any colour vision tell apart; markers do it in grey.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#882255")
 MARKERS = "osD^P<X>h"
@@ -32,29 +64,78 @@ AXIS_LABELS = {
     "multiplications": "Complex multiplications",
     "ber": "Bit error rate",
     "bler": "Block error rate",
-    "effective_se": "Effective SE (bit/s/Hz, nominal bandwidth)",
+    "effective_se": "Effective SE (bit/s/Hz, nominal band)",
 }
 
 
+class StyledFigure(Figure):
+    """Keeps the settings that it was made under, for whenever the user shows or saves it."""
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **{**options, "layout": "constrained"})
+        kinds = ("font.", "mathtext.", "savefig.", "xtick.", "ytick.", "grid.")
+        current = matplotlib.rcParams
+        self.settings = {key: current[key] for key in current if key.startswith(kinds)}
+
+    def draw(self, *arguments: Any, **options: Any) -> None:
+        with matplotlib.rc_context(self.settings):
+            super().draw(*arguments, **options)
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        with matplotlib.rc_context(self.settings | TRUETYPE):
+            super().savefig(*arguments, **options)
+
+
+def set_by_user(key: Any) -> bool:
+    return matplotlib.rcParams[key] != matplotlib.rcParamsDefault[key]
+
+
+@contextmanager
+def styled(style: str | None = None) -> Iterator[None]:
+    """Our look under the user's rcParams, and ``style`` over both: ``"ieee"`` or Matplotlib's."""
+    with matplotlib.rc_context():
+        if style is not None:
+            try:
+                matplotlib.style.use(STYLES.get(style, style))
+            except OSError:
+                known = [*STYLES, *matplotlib.style.available]
+                raise InputError(f"style={style} is unknown; {suggest(style, known)}") from None
+        matplotlib.rcParams.update({k: value for k, value in LOOK.items() if not set_by_user(k)})
+        yield
+
+
 def line_style(index: int) -> dict[str, Any]:
-    return {"color": COLOURS[index % len(COLOURS)], "marker": MARKERS[index % len(MARKERS)]}
+    """The user's cycle of colours if there is one, else ours; and a marker."""
+    cycle = list(matplotlib.rcParams["axes.prop_cycle"]) if set_by_user("axes.prop_cycle") else [{}]
+    ours = {"color": COLOURS[index % len(COLOURS)], "marker": MARKERS[index % len(MARKERS)]}
+    return ours | cycle[index % len(cycle)]
+
+
+def tex_literal(text: object) -> str:
+    return "".join(TEX_SIGNS.get(sign, sign) for sign in str(text))
 
 
 def literal(text: object) -> str:
     """Text that Matplotlib shows as typed, not as mathematics."""
-    return str(text).replace("$", r"\$")
+    return (
+        tex_literal(text) if matplotlib.rcParams["text.usetex"] else str(text).replace("$", r"\$")
+    )
 
 
 def finish(axes: Axes, x_label: str, y_label: str, title: str = "") -> None:
     axes.set(xlabel=AXIS_LABELS.get(x_label, x_label), ylabel=AXIS_LABELS.get(y_label, y_label))
-    axes.set_title(literal(title), fontsize=10)
-    axes.grid(True, which="major", alpha=0.35)
-    axes.grid(True, which="minor", alpha=0.1)
+    if title:
+        axes.set_title(literal(title), wrap=True)
+    axes.grid(True, which="major")
+    axes.grid(True, which="minor", alpha=0.3 * (matplotlib.rcParams["grid.alpha"] or 1))
 
 
 def save(figure: Figure, path: Path, formats: Iterable[str] = ("png", "pdf")) -> None:
     """Write ``path`` with each of the endings."""
+    chosen = getattr(figure, "settings", matplotlib.rcParams)["savefig.dpi"]
+    dpi = DPI if chosen == "figure" and not set_by_user("figure.dpi") else chosen
     for ending in formats:
         buffer = io.BytesIO()
-        figure.savefig(buffer, format=ending, dpi=130)
+        with matplotlib.rc_context(TRUETYPE):
+            figure.savefig(buffer, format=ending, dpi=dpi)
         write_atomically(path.with_name(f"{path.name}.{ending}"), buffer.getvalue())

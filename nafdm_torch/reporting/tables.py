@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from rich import box
+from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
@@ -78,3 +79,12 @@ def notes(results: Results) -> list[str]:
                 f"{row['snr_db']:g} dB; those may not be maximum-likelihood decisions."
             )
     return lines
+
+
+def print_tables(results: Results, targets: Sequence[float], axis: str) -> None:
+    console = Console()
+    if not console.is_terminal:
+        console.width = 200
+    for table in closing_tables(results, targets, axis):
+        console.print(table)
+    console.print("\n".join(notes(results)), markup=False, highlight=False)

@@ -9,10 +9,11 @@ from typing import NamedTuple
 import torch
 from torch import nn
 
+from nafdm_torch.detectors.networks import detect_with, evaluating
 from nafdm_torch.errors import InputError
 from nafdm_torch.link import Frames, Link
 from nafdm_torch.simulation.tally import Tally
-from nafdm_torch.streams import Stream, generator_for
+from nafdm_torch.streams import Stream, generator_for, network_seed
 
 # These two fix which frames a seed stands for. Changing one needs a new results format version.
 TAP_VALUES_PER_BLOCK = 2**20
@@ -44,7 +45,7 @@ class Job:
     @cached_property
     def largest_block(self) -> int:
         size = self.link.waveform.num_subcarriers
-        values = size * self.link.frames_per_block * max(4, len(self.link.channel.delays(size)))
+        values = size * self.link.frames_per_codeword * max(4, len(self.link.channel.delays(size)))
         return 1 << max(0, (TAP_VALUES_PER_BLOCK // values).bit_length() - 1)
 
     def block_at(self, frame: int) -> Block:
@@ -64,23 +65,25 @@ class Job:
     @torch.no_grad()
     def count(self, task: Task) -> dict[str, Tally]:
         frames, offset = self.draw(task.snr_db, task.block), task.block.start
+        seed = network_seed(Stream.EVALUATION, self.seed, task.block.number, task.snr_db)
         return {
-            name: self._count(name, frames[start - offset : stop - offset])
+            name: self._count(name, frames[start - offset : stop - offset], seed)
             for name, (start, stop) in task.spans.items()
         }
 
-    def _count(self, name: str, frames: Frames) -> Tally:
-        started = time.perf_counter()
-        found = self.detectors[name](*frames.observation)
-        seconds = time.perf_counter() - started
+    def _count(self, name: str, frames: Frames, seed: int) -> Tally:
+        with evaluating(detector := self.detectors[name], seed):
+            started = time.perf_counter()
+            found = detect_with(detector, self.link.constellation, *frames.observation)
+            seconds = time.perf_counter() - started
         if found.logits.sum().isnan() and found.logits.isnan().any():
             raise InputError(
                 f"the detector {name} returned NaN logits; its errors cannot be counted"
             )
-        code, hits = self.link.code, getattr(found, "budget_hit", None)
+        code, hits = self.link.code, found.budget_hit
         bits = found.bits if code is None else code.decode(found.logits)
         if bits.shape != frames.payload.shape:
             shapes = f"{list(bits.shape)}, not {list(frames.payload.shape)}"
             raise InputError(f"the detector {name} returned bits of the shape {shapes}")
-        errors = (bits.to(torch.int8) ^ frames.payload).sum(-1)
+        errors = (bits ^ frames.payload).sum(-1)
         return Tally.of(errors, 0 if hits is None else int(hits.sum()), seconds)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from torch import nn
 
 from nafdm_torch import checks
+from nafdm_torch.detectors.matching import prepare
 from nafdm_torch.link import Link
 from nafdm_torch.simulation.blocks import Job, Task
 from nafdm_torch.simulation.executors import Executor, LocalExecutor
@@ -51,23 +52,41 @@ def simulate(
     tallies: Tallies | None = None,
     executor: Executor | None = None,
     on_block: Callable[[float], None] | None = None,
+    allow_mismatch: bool = False,
 ) -> Tallies:
     """Count errors. The counts do not depend on the executor, or on where a run was broken off.
 
     Args:
         link: What is sent, and through what.
-        detectors: By name.
+        detectors: By name. Each runs in eval mode, and is left as it was found.
         snr_db: The points, as Es/N0.
         stop: When a detector has seen enough of a point.
         seed: Of the evaluation stream.
         tallies: Counts to continue from, by (name, SNR). They are updated in place.
         executor: Where blocks run; in this process by default.
         on_block: Called with the SNR after each block.
+        allow_mismatch: Only warn of a detector that was built for another waveform or alphabet.
     """
+    for name, detector in detectors.items():
+        prepare(name, detector, link, seed, allow_mismatch)
+    points = checks.snr_points("snr_db", snr_db) if len(snr_db) else []
     job, tallies = Job(link, detectors, seed), {} if tallies is None else tallies
+    count_errors(job, points, stop, tallies, executor, on_block)
+    return tallies
+
+
+def count_errors(
+    job: Job,
+    points: Sequence[float],
+    stop: StopRule,
+    tallies: Tallies,
+    executor: Executor | None,
+    on_block: Callable[[float], None] | None,
+) -> None:
+    """The loop of :func:`simulate`, for detectors and points that are checked already."""
     with (executor or LocalExecutor()).running(job) as workers:
-        names = list(detectors)
-        for snr in snr_db:
+        names = list(job.detectors)
+        for snr in points:
             queue: deque[tuple[Task, Callable[[], dict[str, Tally]]]] = deque()
             next_frame = 0
             while owing := _owing(job, stop, tallies, names, snr):
@@ -86,9 +105,21 @@ def simulate(
                 if on_block is not None:
                     on_block(snr)
             workers.abandon()
-            if stop.skip_after_clean:
-                names = [name for name in names if tallies[name, snr].frame_errors]
-    return tallies
+            names = _going_on(stop, tallies, names, snr)
+
+
+def is_complete(job: Job, snr_db: Sequence[float], stop: StopRule, tallies: Tallies) -> bool:
+    """Whether :func:`simulate` would add nothing to these counts."""
+    names = list(job.detectors)
+    for snr in snr_db:
+        if _owing(job, stop, tallies, names, snr):
+            return False
+        names = _going_on(stop, tallies, names, snr)
+    return True
+
+
+def _going_on(stop: StopRule, tallies: Tallies, names: list[str], snr: float) -> list[str]:
+    return [name for name in names if not stop.skip_after_clean or tallies[name, snr].frame_errors]
 
 
 def _owing(

@@ -1,7 +1,8 @@
 """The results of an evaluation. ``results.json`` is both the record and the state to resume."""
 
-import hashlib
 import json
+import math
+import os
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
 from functools import cache
@@ -13,12 +14,13 @@ from torch import nn
 
 from nafdm_torch import checks
 from nafdm_torch.analysis import Baseline, spectral_efficiency
-from nafdm_torch.block import differences
-from nafdm_torch.detectors.weights import describe_detector, own_state
-from nafdm_torch.errors import InputError
+from nafdm_torch.description import differences
+from nafdm_torch.detectors.weights import identify
+from nafdm_torch.errors import InputError, suggest
 from nafdm_torch.files.safe import check_format, check_readable, write_atomically
 from nafdm_torch.files.table_csv import write_csv
 from nafdm_torch.link import Link
+from nafdm_torch.simulation.crossing import Estimate, crossing
 from nafdm_torch.simulation.tally import Tally
 
 FORMAT = "nafdm-torch results"
@@ -56,11 +58,11 @@ class Results:
             "title": link.title,
             "coded": link.code is not None,
             "payload_bits": link.payload_bits,
-            "frames_per_block": link.frames_per_block,
+            "frames_per_block": link.frames_per_codeword,
             "snr_over_ebn0_db": link.snr_over_ebn0_db,
             "nominal_se": spectral_efficiency(link),
         }
-        named = {name: _identity(detector) for name, detector in detectors.items()}
+        named = {name: identify(detector) for name, detector in detectors.items()}
         return cls(link.describe(), seed, summary, named)
 
     def resume(self, folder: Path) -> None:
@@ -94,6 +96,34 @@ class Results:
     def curve(self, detector: str) -> list[dict[str, Any]]:
         return [row for row in self.rows() if row["detector"] == detector]
 
+    def crossing(
+        self, detector: str, target: float, axis: str = "snr_db", rate: str = "ber"
+    ) -> Estimate:
+        """Where a detector's curve first falls to ``target``, with its 95 % interval.
+
+        Args:
+            detector: Its name in the evaluation.
+            target: An error rate.
+            axis: ``"snr_db"`` or ``"ebn0_db"``.
+            rate: ``"ber"`` or ``"bler"``.
+        """
+        if not (rows := self.curve(detector)):
+            known = {name for name, _ in self.tallies}
+            raise InputError(f"the detector {detector} was not run; {suggest(detector, known)}")
+        return crossing(
+            rows,
+            checks.positive_number("target", target, 1),
+            checks.one_of("axis", axis, ("snr_db", "ebn0_db")),
+            checks.one_of("rate", rate, ("ber", "bler")),
+        )
+
+    def snr_at(
+        self, detector: str, target: float, axis: str = "snr_db", rate: str = "ber"
+    ) -> float:
+        """The value of :meth:`crossing` in dB; NaN unless points with errors lie on both sides."""
+        value = self.crossing(detector, target, axis, rate).value
+        return math.nan if value is None else value
+
     def _row(self, name: str, snr_db: float, tally: Tally) -> dict[str, Any]:
         per_frame, counts = self.summary["payload_bits"], asdict(tally)
         ber = tally.bit_errors / (tally.frames * per_frame)
@@ -115,8 +145,9 @@ class Results:
             "label": self.label,
         }
 
-    def save(self, folder: Path) -> None:
+    def save(self, folder: Path | str) -> None:
         """Write ``results.json``, then the CSV files that follow from it, each atomically."""
+        folder = checks.path("folder", folder)
         rows, baselines = self.rows(), [baseline._asdict() for baseline in self.baselines]
         content = {
             "format": FORMAT,
@@ -135,9 +166,10 @@ class Results:
                 (folder / name).unlink(missing_ok=True)
 
     @classmethod
-    def read(cls, path: Path | str) -> "Results":
+    def read(cls, path: str | os.PathLike[str]) -> "Results":
         """From an ``output_dir`` or its ``results.json``."""
-        path = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
+        path = checks.path("path", path)
+        path = path / FILE_NAME if path.is_dir() else path
         check_readable(path, "results file", checks.MAX_WEIGHTS_BYTES)
         try:
             content = json.loads(path.read_bytes())
@@ -156,13 +188,6 @@ class Results:
         except (ValueError, KeyError, TypeError, ZeroDivisionError) as error:
             raise InputError(f"{path} is truncated, damaged or not a {FORMAT} file") from error
         return results
-
-
-def _identity(detector: nn.Module) -> dict[str, Any]:
-    state, digest = own_state(detector), hashlib.sha256()
-    for name, tensor in sorted(state.items()):
-        digest.update(name.encode() + tensor.numpy().tobytes())
-    return describe_detector(detector) | ({"weights": digest.hexdigest()[:16]} if state else {})
 
 
 @cache

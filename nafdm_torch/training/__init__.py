@@ -1,7 +1,20 @@
-"""Training a detector with Lightning on frames drawn on the fly."""
+"""Training a detector with Lightning. ``nafdm_torch.train`` is the way in."""
 
-from nafdm_torch.training.fit import fit
+from nafdm_torch.training.fit import TrainingOutcome, fit
+from nafdm_torch.training.losses import cross_entropy, squared_error
 from nafdm_torch.training.module import DetectorTraining
+from nafdm_torch.training.optimizers import Constant, Cosine
 from nafdm_torch.training.settings import DataSettings, OptimizerSettings, ValidationSettings
 
-__all__ = ["DataSettings", "DetectorTraining", "OptimizerSettings", "ValidationSettings", "fit"]
+__all__ = [
+    "Constant",
+    "Cosine",
+    "DataSettings",
+    "DetectorTraining",
+    "OptimizerSettings",
+    "TrainingOutcome",
+    "ValidationSettings",
+    "cross_entropy",
+    "fit",
+    "squared_error",
+]

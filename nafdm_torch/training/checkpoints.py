@@ -3,43 +3,73 @@
 from pathlib import Path
 from typing import Any
 
-from lightning.pytorch import Callback, Trainer
+from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.io import CheckpointIO
 
-from nafdm_torch.block import differences
+from nafdm_torch.description import differences
+from nafdm_torch.detectors.weights import same_shapes
 from nafdm_torch.errors import InputError
 from nafdm_torch.files.tensors import read_tensors, write_tensors
+from nafdm_torch.training.best import out_of_time, timers
 
 FORMAT = "nafdm-torch checkpoint"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# Format 1 did not record these, so a run that began in it may go on with any.
+UNRECORDED_IN_FORMAT_1 = ("accumulate_grad_batches", "gradient_clip_algorithm", "precision")
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
-    return read_tensors(path, FORMAT, FORMAT_VERSION)
+    """The content, in the present format whichever it was written in."""
+    content = read_tensors(path, FORMAT, FORMAT_VERSION)
+    try:
+        return _from_format_1(content) if content["format_version"] == 1 else content
+    except (KeyError, TypeError, ValueError, IndexError) as error:
+        raise InputError(f"{path} is damaged: {error!r}") from error
 
 
-def steps_done(path: Path, run: dict[str, Any], max_steps: int) -> int:
-    """How far the checkpoint at ``path`` got, if it is of the described run; 0 if there is none."""
-    if not path.exists():
-        return 0
-    checkpoint = read_checkpoint(path)
-    found = differences(checkpoint["run"], run)
-    if checkpoint["global_step"] > max_steps:
-        found.append(f"{checkpoint['global_step']} steps done (now trainer.max_steps={max_steps})")
+def _from_format_1(content: dict[str, Any]) -> dict[str, Any]:
+    """It had one optimiser, schedule and loss, and a group for the waveform, even an empty one."""
+    run = content["run"]
+    run["optimizer"] |= {"class": "Adam", "betas": [0.9, 0.99]}
+    run |= {"schedule": {"class": "Cosine", "warmup": 0}, "loss": {"class": "cross_entropy"}}
+    groups = content["optimizer_states"][0]["param_groups"]
+    groups[1:] = [group for group in groups[1:] if group["params"]]
+    schedule = {"last_epoch": content["global_step"]}
+    return content | {"lr_schedulers": [schedule], "first_format": 1}
+
+
+def check_same_run(
+    path: Path, stored: dict[str, Any], run: dict[str, Any], state: dict[str, Any], max_steps: int
+) -> None:
+    """Refuse a checkpoint that is not of the described run, whose module has this ``state``."""
+    before = stored["run"]
+    if stored["first_format"] == 1:
+        unknown = {key: run["trainer"][key] for key in UNRECORDED_IN_FORMAT_1}
+        layers = {key: value for key, value in run["detector"].items() if key == "layers"}
+        before = before | {"trainer": unknown | before["trainer"]}
+        before["detector"] = (run["detector"] if layers else {}) | before["detector"]
+    found = differences(before, run)
+    if not found and not same_shapes(state, stored["state_dict"]):
+        found.append("a network of other sizes")
+    if stored["global_step"] > max_steps:
+        found.append(f"{stored['global_step']} steps done (now trainer.max_steps={max_steps})")
     if found:
         raise InputError(
             f"{path} is from a run with {', '.join(found)}; "
             "nothing was changed, so choose another output_dir"
         )
-    return checkpoint["global_step"]
 
 
 class AtomicCheckpoints(CheckpointIO):
-    def __init__(self, run: dict[str, Any]) -> None:
-        self.header = {"format": FORMAT, "format_version": FORMAT_VERSION, "run": run}
+    """``header`` goes into every file: the run's description, and the format that it began in."""
+
+    def __init__(self) -> None:
+        self.header: dict[str, Any] = {}
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, *_: Any, **__: Any) -> None:
-        write_tensors(Path(path), checkpoint | self.header)
+        version = {"format": FORMAT, "format_version": FORMAT_VERSION}
+        write_tensors(Path(path), checkpoint | version | self.header)
 
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
         return read_checkpoint(Path(path))
@@ -48,10 +78,38 @@ class AtomicCheckpoints(CheckpointIO):
         Path(path).unlink(missing_ok=True)
 
 
-class SaveEvery(Callback):
-    def __init__(self, path: Path, interval: int) -> None:
-        self.path, self.interval = path, interval
+class SaveAfterValidation(Checkpoint):
+    """Writes the checkpoint to ``path``, if there is one, and notes whether the run is over.
 
-    def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
-        if trainer.global_step % self.interval == 0 or trainer.global_step == trainer.max_steps:
+    Attributes:
+        ended_by: The description of the user's callbacks, once one of them has ended the run.
+    """
+
+    def __init__(self, path: Path | None, callbacks: list[dict[str, Any]]) -> None:
+        self.path, self.callbacks = path, callbacks
+        self.step = 0
+        self.ended_by: list[dict[str, Any]] | None = None
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"ended_by": self.ended_by}
+
+    def take_over(self, stored: dict[str, Any]) -> None:
+        self.step = stored["global_step"]
+        self.ended_by = stored["callbacks"].get(self.state_key, {}).get("ended_by")
+
+    def is_finished(self, max_steps: int) -> bool:
+        return self.step == max_steps or self.ended_by == self.callbacks
+
+    def on_validation_end(self, trainer: Trainer, module: Any) -> None:
+        if trainer.sanity_checking:
+            return
+        self.step = trainer.global_step
+        stopping = trainer.should_stop and (trainer.min_steps or 0) <= self.step < trainer.max_steps
+        self.ended_by = self.callbacks if not out_of_time(trainer) and stopping else None
+        if self.path is not None:
             trainer.save_checkpoint(self.path, weights_only=False)
+
+    def on_save_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
+        # max_time is for one command. Restored, the clock would stop the next at its first step.
+        for timer in timers(trainer):
+            checkpoint["callbacks"].pop(timer.state_key, None)

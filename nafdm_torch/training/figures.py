@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
@@ -12,6 +13,7 @@ from nafdm_torch.constellation import QAM
 from nafdm_torch.detectors import Layer
 
 MAX_PANELS = 12
+MAX_STEPS_DRAWN = 7
 # Confidence |logit| at the bin edges: error probabilities from 0.5 down to about 1e-5.
 CONFIDENCE_EDGES = (0, 0.5, 1, 2, 3, 4, 5.5, 7, 9, 12)
 
@@ -28,6 +30,24 @@ def ber_figure(curves: Mapping[str, Mapping[float, float]], x_label: str, title:
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.grid(alpha=0.3)
     axes.legend()
+    return figure
+
+
+def values_figure(name: str, history: Mapping[int, Sequence[float]]) -> Figure:
+    """A learned value against the layer, with a line for each validation from light to dark."""
+    figure = Figure(figsize=(5.5, 4), layout="constrained")
+    axes, steps = figure.subplots(), sorted(history)
+    shown = np.unique(np.linspace(0, len(steps) - 1, MAX_STEPS_DRAWN).round().astype(int))
+    for shade, index in zip(np.linspace(1, 0.3, len(shown))[::-1], shown, strict=True):
+        values, colour = history[steps[index]], colormaps["Blues"](shade)
+        axes.plot(range(1, len(values) + 1), values, "o-", color=colour, label=str(steps[index]))
+    everything = np.array(list(history.values()))
+    if everything.min() > 0 and everything.max() > 30 * everything.min():
+        axes.set_yscale("log")
+    axes.set(xlabel="Layer", ylabel=name, xlim=(0.5, everything.shape[1] + 0.5))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.grid(alpha=0.3)
+    figure.legend(title="Step", loc="outside right upper")
     return figure
 
 
@@ -57,16 +77,14 @@ def reliability(logits: Tensor, bits: Tensor) -> Tensor:
     return torch.stack([bins.bincount(weight, len(CONFIDENCE_EDGES)) for weight in weights])
 
 
-def reliability_figure(tables: Mapping[float, Tensor]) -> Figure:
-    """``tables`` holds :func:`reliability` by SNR. Bins with under 5 errors are left out."""
+def reliability_figure(tables: Mapping[str, Tensor]) -> Figure:
+    """``tables`` holds :func:`reliability` by point. Bins with under 5 errors are left out."""
     figure = Figure(figsize=(5, 4.6), layout="constrained")
     axes = figure.subplots()
     axes.loglog([1e-5, 0.6], [1e-5, 0.6], "k--", linewidth=1, label="Calibrated")
-    for snr_db, (count, predicted, made) in tables.items():
+    for name, (count, predicted, made) in tables.items():
         if (enough := made >= 5).any():
-            axes.plot(
-                (predicted / count)[enough], (made / count)[enough], "o-", label=f"{snr_db:g} dB"
-            )
+            axes.plot((predicted / count)[enough], (made / count)[enough], "o-", label=name)
     axes.set(xlabel="Error probability that the logit states", ylabel="Measured error rate")
     axes.set(title="Reliability of the logits", xlim=(1e-6, 1), ylim=(1e-6, 1))
     axes.grid(alpha=0.3)

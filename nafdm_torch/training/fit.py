@@ -1,35 +1,53 @@
-"""One training run in one folder: start or resume it, and leave ``weights.pt``."""
+"""One training run: start or resume it, and leave its best weights."""
 
 import logging
-import os
-import signal
 import warnings
+from collections.abc import Iterable, Mapping
 from contextlib import nullcontext
-from dataclasses import asdict
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
-from lightning.pytorch import Trainer
-from lightning.pytorch.plugins.environments import SLURMEnvironment
-from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import ProgressBar
 
 from nafdm_torch import checks
-from nafdm_torch.block import plain
-from nafdm_torch.detectors.weights import describe_detector, save_detector
-from nafdm_torch.errors import InputError
+from nafdm_torch.description import describe_callable
+from nafdm_torch.detectors.networks import keeping_modes
+from nafdm_torch.detectors.weights import StoredDetector, save_detector
+from nafdm_torch.errors import InputError, ResultWarning
 from nafdm_torch.files.safe import owning
-from nafdm_torch.training.checkpoints import (
-    AtomicCheckpoints,
-    SaveEvery,
-    read_checkpoint,
-    steps_done,
-)
+from nafdm_torch.training import checkpoints
+from nafdm_torch.training.best import KeepBest
 from nafdm_torch.training.module import DetectorTraining
 from nafdm_torch.training.monitor import Monitor
+from nafdm_torch.training.progress import StepProgress
+from nafdm_torch.training.ranges import by_config_key
 from nafdm_torch.training.settings import ValidationSettings
+from nafdm_torch.training.trainer import checked_options, make_trainer, quiet_lightning
+from nafdm_torch.training.validation import Validation
 
 log = logging.getLogger("nafdm_torch")
+WEIGHTS, CHECKPOINT = "weights.pt", "checkpoints/last.ckpt"
+
+
+@dataclass(frozen=True)
+class TrainingOutcome:
+    """
+    Attributes:
+        finished: False after ``max_time`` or ``fast_dev_run``, which leave no weights file.
+        steps: Optimiser steps done, over all the calls that added to the run.
+        kept_step: The step whose weights the detector now has.
+        history: Every validation, the first before any training.
+        weights: The weights file, if this process wrote or found one.
+    """
+
+    finished: bool
+    steps: int
+    kept_step: int
+    history: list[Validation]
+    weights: Path | None = None
 
 
 def fit(
@@ -40,7 +58,7 @@ def fit(
     val_check_interval: int = 50,
     **trainer_options: Any,
 ) -> Path:
-    """Train, and return the path of the weights.
+    """Train a module that you have built, and return where its weights go once it has finished.
 
     Args:
         module: The link, the detector and the recipe.
@@ -50,85 +68,150 @@ def fit(
         val_check_interval: Steps between validations, each followed by a checkpoint.
         trainer_options: For Lightning's ``Trainer``.
     """
-    max_steps = checks.whole_number("trainer.max_steps", max_steps, 1)
-    interval = checks.whole_number("trainer.val_check_interval", val_check_interval, 1)
-    checkpoint, weights = folder / "checkpoints" / "last.ckpt", folder / "weights.pt"
-    run = module.link.describe() | {
-        "learnable": [name for name, _ in module.link.waveform.named_parameters()],
-        "detector": describe_detector(module.detector),
-        "data": plain(asdict(module.data)),
-        "optimizer": asdict(module.optimizer_settings),
-        "seed": module.seed,
-    }
-    callbacks = [
-        Monitor(folder / "tensorboard", validation, interval),
-        SaveEvery(checkpoint, interval),
-    ]
-    trainer = _trainer(max_steps, callbacks, AtomicCheckpoints(run), trainer_options)
-    run["trainer"] = {"ranks": trainer.world_size, "gradient_clip_val": trainer.gradient_clip_val}
-
-    with owning(folder) if trainer.is_global_zero else nullcontext():
-        done = steps_done(checkpoint, run, max_steps)
-        if not done and weights.exists():
-            raise InputError(f"{weights} exists without its checkpoint; choose another output_dir")
-        if done == max_steps:
-            module.load_state_dict(read_checkpoint(checkpoint)["state_dict"])
-        else:
-            if done:
-                log.warning("Resuming from step %d of %d.", done, max_steps)
-            _run(trainer, module, checkpoint if done else None)
-        if trainer.is_global_zero:
-            recipe = {key: run[key] for key in ("data", "optimizer", "seed", "trainer")}
-            facts = module.link.describe() | {"training": recipe | {"steps": max_steps}}
-            save_detector(module.detector, weights, facts)
-    return weights
+    folder = checks.path("folder", folder)
+    lengths = {"max_steps": max_steps, "val_check_interval": val_check_interval}
+    Fitting(module, folder, validation, trainer_options | lengths).run()
+    return folder / WEIGHTS
 
 
-def _trainer(
-    max_steps: int, callbacks: list[Any], io: AtomicCheckpoints, options: dict[str, Any]
-) -> Trainer:
-    ours = {
-        "accelerator": "cpu",
-        "devices": 1,
-        "logger": False,
-        "enable_checkpointing": False,
-        "enable_progress_bar": False,
-        "enable_model_summary": False,
-    }
-    options = {**ours, **options}
-    devices, strategy = options["devices"], options.get("strategy", "auto")
-    several = len(devices) > 1 if isinstance(devices, list) else devices != 1
-    if strategy == "ddp" or (several and strategy == "auto"):
-        # A layer's value can be without effect, such as the damping of a single layer.
-        options["strategy"] = "ddp_find_unused_parameters_true"
-    for name in ("lightning.pytorch", "lightning.fabric", "lightning"):
-        logging.getLogger(name).setLevel(logging.WARNING)
-    # Lightning's own requeueing would resume from any checkpoint in the working folder.
-    plugins: list[Any] = (
-        [io, SLURMEnvironment(auto_requeue=False)] if SLURMEnvironment.detect() else [io]
-    )
-    try:
-        return Trainer(max_steps=max_steps, callbacks=callbacks, plugins=plugins, **options)
-    except (MisconfigurationException, ValueError, TypeError) as error:
-        raise InputError(f"trainer: {error}") from error
+class Fitting:
+    """A Lightning trainer with our callbacks, in a folder or with no files at all."""
 
+    def __init__(
+        self,
+        module: DetectorTraining,
+        folder: Path | None,
+        validation: ValidationSettings,
+        options: Mapping[str, Any],
+    ) -> None:
+        given = checked_options(options)
+        self.max_steps = checks.whole_number("trainer.max_steps", given.pop("max_steps"), 1)
+        interval = given.pop("val_check_interval", 50)
+        interval = checks.whole_number("trainer.val_check_interval", interval, 1)
+        self.trial = bool(given.get("fast_dev_run"))
+        self.module, self.keep = module, validation.keep
+        self.folder = folder = None if self.trial else folder
+        module.validate_on(validation)
 
-def _run(trainer: Trainer, module: DetectorTraining, checkpoint: Path | None) -> None:
-    # Ranks on one machine would otherwise each start a thread for every core.
-    if trainer.num_devices > 1:
-        torch.set_num_threads(max(1, (os.cpu_count() or 1) // trainer.num_devices))
-    with warnings.catch_warnings():
-        # It warns that the data may repeat; here the data follows from the step.
-        warnings.filterwarnings(
-            "ignore", ".*resuming from a checkpoint that ended before the epoch"
+        theirs = _listed(given.pop("callbacks", None))
+        for callback in theirs:
+            if not isinstance(callback, Callback):
+                raise InputError(f"callbacks holds {callback!r}, which is no Lightning callback")
+        self.keeper, self.io = KeepBest(), checkpoints.AtomicCheckpoints()
+        self.saver = checkpoints.SaveAfterValidation(
+            folder and folder / CHECKPOINT, [describe_callable(callback) for callback in theirs]
         )
-        warnings.filterwarnings("ignore", ".*LeafSpec.*")
-        try:
-            trainer.fit(module.train(), ckpt_path=checkpoint, weights_only=True)
-        except SystemExit as stop:
-            # Lightning would exit silently, and after SIGTERM with the status of a finished job.
-            if isinstance(stop, SIGTERMException):
-                raise KeyboardInterrupt(signal.SIGTERM) from None
-            raise (
-                stop.__context__ if isinstance(stop.__context__, KeyboardInterrupt) else stop
-            ) from None
+        self.monitor = folder and Monitor(folder / "tensorboard", self.keeper)
+        own_bar = any(isinstance(callback, ProgressBar) for callback in theirs)
+        bar = StepProgress() if given.get("enable_progress_bar", True) and not own_bar else None
+        given |= {
+            "callbacks": list(filter(None, [self.keeper, *theirs, self.monitor, bar, self.saver])),
+            "plugins": [self.io, *_listed(given.get("plugins"))],
+            "logger": _listed(given.get("logger")) or False,
+            "default_root_dir": folder,
+        }
+        with quiet_lightning():
+            self.trainer: Trainer = make_trainer(self.max_steps, interval, **given)
+        self.description = module.describe(self.max_steps) | {"trainer": self._trainer_settings()}
+
+    def _trainer_settings(self) -> dict[str, Any]:
+        trainer = self.trainer
+        return {
+            "ranks": trainer.num_devices * trainer.num_nodes,
+            "gradient_clip_val": trainer.gradient_clip_val,
+            "gradient_clip_algorithm": getattr(trainer.gradient_clip_algorithm, "value", "norm"),
+            "accumulate_grad_batches": trainer.accumulate_grad_batches,
+            "precision": trainer.precision,
+        }
+
+    def run(self) -> TrainingOutcome:
+        folder, first = self.folder, self.trainer.is_global_zero
+        with owning(folder) if folder and first else nullcontext():
+            self._resume()
+            if not self.saver.is_finished(self.max_steps):
+                self._train()
+            elif first:
+                log.warning("Nothing to do: the run in %s is finished.", folder)
+            steps, best = self.saver.step, self.keeper.best
+            if self.trial or not self.saver.is_finished(self.max_steps):
+                if first:
+                    log.warning(self._why_unfinished())
+                return TrainingOutcome(False, steps, steps, self.keeper.history)
+            kept = best.step if best is not None and self.keep == "best" else steps
+            if kept != steps:
+                self.module.load_state_dict(self.keeper.weights)
+            weights = self._write_weights(folder / WEIGHTS, kept) if folder and first else None
+        if first and (setback := self.keeper.setback(self.keep)):
+            warnings.warn(setback, ResultWarning, stacklevel=3)
+        return TrainingOutcome(True, steps, kept, self.keeper.history, weights)
+
+    def _resume(self) -> None:
+        """Take over the checkpoint, if there is one, or refuse the folder."""
+        path, first_format = self.saver.path, checkpoints.FORMAT_VERSION
+        if path is not None and path.exists():
+            stored = checkpoints.read_checkpoint(path)
+            state, first_format = self.module.state_dict(), stored["first_format"]
+            if first_format == 1:
+                # Such a run ends as its release would have ended it, so its results still hold.
+                self.keep = "last"
+                self.module.loss_from_layer = self.description["loss"]["from_layer"] = None
+            checkpoints.check_same_run(path, stored, self.description, state, self.max_steps)
+            self._take_over(stored)
+        elif self.folder is not None and (weights := self.folder / WEIGHTS).exists():
+            raise InputError(f"{weights} exists without its checkpoint; choose another output_dir")
+        self.io.header = {"run": self.description, "first_format": first_format}
+
+    def _take_over(self, stored: dict[str, Any]) -> None:
+        self.module.load_state_dict(stored["state_dict"])
+        self.saver.take_over(stored)
+        if self.keeper.state_key in stored["callbacks"]:
+            self.keeper.load_state_dict(stored["callbacks"][self.keeper.state_key])
+
+    def _train(self) -> None:
+        module, done, path = self.module, self.saver.step, self.saver.path
+        if done and self.trainer.is_global_zero:
+            log.warning("Resuming from step %d of %d.", done, self.max_steps)
+        if self.monitor:
+            leading = {"detector": {}, "optimizer": {}, "steps": self.max_steps, "data": {}}
+            self.monitor.open(self.trainer, done, leading | self.description)
+        device = module.link.waveform.device
+        with quiet_lightning(), keeping_modes(module), torch.enable_grad():
+            # Layers that the user froze within a network in train mode stay frozen.
+            module.link.train()
+            if not module.detector.training:
+                module.detector.train()
+            try:
+                self.trainer.fit(module, ckpt_path=path if done else None, weights_only=True)
+            except InputError:
+                if self.keeper.weights:
+                    module.load_state_dict(self.keeper.weights)
+                raise
+            finally:
+                module.to(device).zero_grad()
+        if self.saver.step == done and path is not None and path.exists():
+            # The ranks were spawned, and their callbacks are copies of ours.
+            self._take_over(checkpoints.read_checkpoint(path))
+
+    def _why_unfinished(self) -> str:
+        if self.trial:
+            return "fast_dev_run passed. It saves nothing."
+        way = "The same command goes on from there" if self.folder else "Set output_dir to go on"
+        return f"Stopped at step {self.saver.step} of {self.max_steps}, with no weights yet. {way}."
+
+    def _write_weights(self, path: Path, kept: int) -> Path:
+        steps = self.saver.step
+        if path.exists():
+            before = StoredDetector.read(path).trained_for.get("training", {})
+            if (before.get("steps"), before.get("kept_step", steps)) == (steps, kept):
+                return path
+        link, parts = self.module.link, ("data", "optimizer", "schedule", "loss", "seed", "trainer")
+        recipe = {key: self.description[key] for key in parts} | {"steps": steps, "kept_step": kept}
+        facts = {"training": recipe, "ranges": by_config_key(self.module.data.ranges)}
+        save_detector(self.module.detector, path, link.describe() | facts, link)
+        return path
+
+
+def _listed(given: Any) -> list[Any]:
+    if given is None or isinstance(given, bool):
+        return []
+    return list(given) if isinstance(given, Iterable) else [given]

@@ -1,37 +1,48 @@
-"""The Lightning module: one loss for any detector."""
+"""The Lightning module: any detector, on frames that follow from the step."""
 
-import inspect
-import math
 from collections.abc import Iterator
+from dataclasses import asdict
+from functools import partial
 from itertools import repeat
 from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
+from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from nafdm_torch import checks
+from nafdm_torch.description import describe_callable, plain
 from nafdm_torch.detectors import Layer
+from nafdm_torch.detectors.matching import prepare
+from nafdm_torch.detectors.networks import detect_with
+from nafdm_torch.detectors.weights import identify
 from nafdm_torch.errors import InputError
 from nafdm_torch.link import Frames, Link
-from nafdm_torch.training.settings import DataSettings, OptimizerSettings
-from nafdm_torch.training.stream import frame_losses, training_batch
-
-
-def stages_of(detector: nn.Module, frames: Frames) -> tuple[Layer, ...]:
-    """Every stage of a detector; just the answer for a module that does not derive from ours."""
-    if "trace" in inspect.signature(detector.forward).parameters:
-        found = detector(*frames.observation, trace=True)
-    else:
-        found = detector(*frames.observation)
-    return getattr(found, "layers", ()) or (Layer(found.logits, found.symbols),)
+from nafdm_torch.streams import (
+    RANGE_POSITIONS,
+    Stream,
+    generator_for,
+    lending_global_generators,
+    network_seed,
+)
+from nafdm_torch.training import losses, optimizers
+from nafdm_torch.training.ranges import check_ranges, varied
+from nafdm_torch.training.settings import DataSettings, OptimizerSettings, ValidationSettings
+from nafdm_torch.training.stored import StoredFrames, content_digest
+from nafdm_torch.training.stream import training_batch
+from nafdm_torch.training.validation import Validation, ValidationSet, is_regular
 
 
 class DetectorTraining(LightningModule):
-    """Minimises bitwise cross-entropy at the detector's output and its supervised stages.
+    """Minimises the loss at the detector's output and its supervised stages.
 
-    Nothing here keeps state of its own: batch and learning rate follow from the step, so a resumed
-    run repeats an unbroken one exactly.
+    The frames, and whatever the network draws, follow from the seed and the step, so a resumed run
+    repeats an unbroken one exactly. Callbacks can monitor ``validation_score``, ``loss/validation``
+    and ``validation_ber/20_dB``.
+
+    Attributes:
+        latest: The last validation.
     """
 
     def __init__(
@@ -41,50 +52,176 @@ class DetectorTraining(LightningModule):
         data: DataSettings,
         optimizer: OptimizerSettings,
         seed: int = 0,
+        *,
+        make_optimizer: optimizers.MakeOptimizer = optimizers.OPTIMIZERS["adam"],
+        make_schedule: optimizers.MakeSchedule = optimizers.Cosine,
+        loss: losses.Loss = losses.cross_entropy,
+        loss_from_layer: int | None = None,
+        stored: StoredFrames | None = None,
+        allow_mismatch: bool = False,
     ) -> None:
         super().__init__()
-        self.link, self.detector = link, detector
+        prepare(type(detector).__name__, detector, link, seed, allow_mismatch)
+        self.link, self.detector, self.loss, self.stored = link, detector, loss, stored
         self.data, self.optimizer_settings, self.seed = data, optimizer, seed
-        size = link.waveform.num_subcarriers
-        dense = getattr(detector, "dense_matrices", 1) * size
+        self.make_optimizer, self.make_schedule = make_optimizer, make_schedule
+        if loss_from_layer is not None:
+            loss_from_layer = checks.whole_number("loss.from_layer", loss_from_layer, 1)
+        self.loss_from_layer = loss_from_layer
+        self._check()
+        self.validate_on(ValidationSettings())
+        self.latest = Validation(0, {}, torch.inf, torch.inf)
+
+    def _check(self) -> None:
+        link, data, size = self.link, self.data, self.link.waveform.num_subcarriers
+        dense = (getattr(self.detector, "dense_matrices", None) or 0) * size
         checks.fits_in_memory(
             f"a training step at num_subcarriers={size}",
             16 * size * data.batch_size * (dense + data.pool * len(link.channel.delays(size))),
             "lower data.batch_size or data.pool",
         )
-        if not any(
-            parameter.requires_grad and parameter.numel() for parameter in self.parameters()
-        ):
+        if not any(p.requires_grad and p.numel() for p in self.parameters()):
             raise InputError(
-                f"{type(detector).__name__} has nothing to learn; choose an unfolded detector, "
-                "or leave some of its values unfrozen"
+                f"{type(self.detector).__name__} has nothing to learn; choose an unfolded "
+                "detector, or leave some of its values unfrozen"
             )
+        check_ranges(link, data.ranges)
+        learnable = any(p.requires_grad for p in link.waveform.parameters())
+        if self.stored is not None and (data.ranges or learnable):
+            what = "a learnable waveform" if learnable else f"a range of {', '.join(data.ranges)}"
+            raise InputError(f"stored frames have been sent already, so {what} has no effect")
+        held = [layer for layer in self.detector.modules() if type(layer) is type(link.waveform)]
+        if learnable and held and link.waveform not in held:
+            raise InputError("a learnable waveform must be shared: build on link.waveform itself")
+
+    def validate_on(self, settings: ValidationSettings) -> None:
+        stored = None if self.stored is None else self.stored.validation
+        self.validation_set = ValidationSet(
+            self.link, settings, self.seed, self.data.ranges, stored
+        )
+
+    def describe(self, steps: int) -> dict[str, Any]:
+        """All that the weights after a step depend on."""
+        data = {key: value for key, value in plain(asdict(self.data)).items() if value != {}}
+        if self.stored is not None:
+            data |= {"snr_db": None, "stored": content_digest(self.stored.training)}
+        optimizer = self._optimizer()
+        rates = asdict(self.optimizer_settings) | {"lr": float(optimizer.param_groups[0]["lr"])}
+        schedule = optimizers.make_schedule(self.make_schedule, optimizer, steps)
+        return self.link.describe() | {
+            "learnable": [name for name, _ in self.link.waveform.named_parameters()],
+            "detector": identify(self.detector, with_weights=False),
+            "data": data,
+            "optimizer": rates | optimizers.describe_optimizer(optimizer),
+            "schedule": optimizers.describe_schedule(schedule),
+            "loss": describe_callable(self.loss) | {"from_layer": self.loss_from_layer},
+            "seed": self.seed,
+        }
 
     def train_dataloader(self) -> Iterator[int]:
         """Frames are drawn inside the step, where a learnable waveform can shape them."""
         return repeat(0)
 
-    def training_step(self, *_: Any) -> Tensor:
-        place = self.seed, self.global_step, self.global_rank, self.trainer.world_size
-        frames, weights = training_batch(self.link, self.detector, self.data, *place)
-        *earlier, last = stages_of(self.detector, frames)
-        supervised = [last, *(stage for stage in earlier if stage.supervised)]
-        losses = torch.stack([frame_losses(stage.logits, frames.bits) for stage in supervised])
-        loss = losses.mean(0) @ weights
+    def training_step(self, batch: int, batch_idx: int) -> Tensor:
+        trainer, ranges = self.trainer, self.data.ranges
+        together = trainer.accumulate_grad_batches
+        index = self.global_step * together + batch_idx % together
+        number = index * trainer.world_size + self.global_rank
+        generator = generator_for(Stream.TRAINING, self.seed, number, RANGE_POSITIONS)
+        positions = torch.rand(len(ranges), generator=generator).tolist()
+        with (
+            varied(self.link, self.detector, ranges, positions),
+            lending_global_generators(network_seed(Stream.TRAINING, self.seed, number)),
+        ):
+            stored = None if self.stored is None else self.stored.training
+            place = self.seed, index, self.global_rank, trainer.world_size
+            frames, weights = training_batch(self.link, self.detector, self.data, *place, stored)
+            loss = self._objective(frames, weights)
         if not torch.isfinite(loss):
             raise InputError(f"the loss is {loss} at step {self.global_step}; lower optimizer.lr")
+        if not loss.requires_grad:
+            raise InputError("the loss has no gradient: it, or the detector, detaches the logits")
+        self.log("loss/training", loss, logger=False, batch_size=len(frames))
         return loss
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        waveform = list(self.link.waveform.parameters())
-        rest = [p for p in self.parameters() if all(p is not other for other in waveform)]
-        return torch.optim.Adam([{"params": rest}, {"params": waveform}], betas=(0.9, 0.99))
+    def stages(self, frames: Frames) -> tuple[Layer, ...]:
+        qam = self.link.constellation
+        return detect_with(self.detector, qam, *frames.observation, trace=True).layers
 
-    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        decay = (1 + math.cos(math.pi * self.global_step / self.trainer.max_steps)) / 2
-        peaks = self.optimizer_settings.lr, self.optimizer_settings.waveform_lr
-        for group, peak in zip(optimizer.param_groups, peaks, strict=True):
-            group["lr"] = peak * decay
+    def _objective(self, frames: Frames, weights: Tensor) -> Tensor:
+        *earlier, last = self.stages(frames)
+        first = self.loss_from_layer or len(earlier) + 1
+        supervised = [last, *(s for n, s in enumerate(earlier, 1) if s.supervised or n >= first)]
+        even = bool((weights == weights[0]).all())
+        by_frame = partial(losses.by_frame, self.loss, bits=frames.bits, even_weights=even)
+        mean = torch.stack([by_frame(stage.logits) for stage in supervised]).mean(0)
+        return mean @ weights.to(mean)
+
+    def val_dataloader(self) -> range:
+        return range(len(self.validation_set.pieces))
+
+    def on_validation_epoch_start(self) -> None:
+        self._sums = torch.zeros(len(self.validation_set.names), 3, dtype=torch.float64)
+
+    def validation_step(self, batch: int, batch_idx: int) -> dict[str, Any] | None:
+        """The ranks share the pieces out. Callbacks get ``point``, ``logits`` and ``bits``."""
+        if batch % self.trainer.world_size != self.global_rank:
+            return None
+        piece = self.validation_set.pieces[batch]
+        with self.validation_set.showing(piece, self.detector) as frames:
+            found = detect_with(self.detector, self.link.constellation, *frames.observation)
+        entropy = losses.cross_entropy(found.logits, frames.bits).sum() * self.link.frame_bits
+        errors = (found.bits != frames.bits).count_nonzero()
+        self._sums[piece.point] += torch.tensor(
+            [frames.bits.numel(), errors.item(), entropy.item()]
+        )
+        return {"point": piece.point, "logits": found.logits, "bits": frames.bits}
+
+    def on_validation_epoch_end(self) -> None:
+        self.latest = self._summed_up()
+        self.log_dict(validation_metrics(self.latest), logger=False)
+        schedule = self.lr_schedulers()
+        # Lightning would step it after the checkpoint is written, and a resumed run would differ.
+        if (
+            isinstance(schedule, ReduceLROnPlateau)
+            and self.global_step
+            and is_regular(self.trainer)
+        ):
+            schedule.step(self.latest.score)
+
+    def validate_now(self) -> Validation:
+        """The present weights on the validation set, outside Lightning's loop and its callbacks."""
+        self.on_validation_epoch_start()
+        for batch in self.val_dataloader():
+            self.validation_step(batch, batch)
+        return self._summed_up()
+
+    def _summed_up(self) -> Validation:
+        sums = self.trainer.strategy.reduce(self._sums.to(self.device), reduce_op="sum")
+        return Validation.of(self.global_step, self.validation_set.names, sums.cpu())
+
+    def configure_optimizers(self) -> Any:
+        optimizer = self._optimizer()
+        schedule = optimizers.make_schedule(self.make_schedule, optimizer, self.trainer.max_steps)
+        settings = {"scheduler": schedule, "interval": "step", "monitor": "loss/training"}
+        return {"optimizer": optimizer, "lr_scheduler": settings | {"strict": False}}
+
+    def _optimizer(self) -> torch.optim.Optimizer:
+        waveform, settings = list(self.link.waveform.parameters()), self.optimizer_settings
+        rest = [p for p in self.parameters() if all(p is not other for other in waveform)]
+        groups: list[dict[str, Any]] = [{"params": rest}]
+        if settings.lr is not None:
+            groups[0]["lr"] = settings.lr
+        if waveform:
+            groups.append({"params": waveform, "lr": settings.waveform_lr})
+        try:
+            return self.make_optimizer(groups)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"optimizer: {error}") from error
+
+    def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
+        if not isinstance(scheduler, ReduceLROnPlateau):
+            scheduler.step()
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
         super().optimizer_step(*args, **kwargs)
@@ -92,3 +229,12 @@ class DetectorTraining(LightningModule):
             if callable(constrain := getattr(module, "constrain", None)):
                 with torch.no_grad():
                     constrain()
+
+
+def ber_tags(group: str, ber: dict[str, float]) -> dict[str, float]:
+    return {f"{group}/{name.replace(' ', '_')}": value for name, value in ber.items()}
+
+
+def validation_metrics(validation: Validation) -> dict[str, float]:
+    totals = {"loss/validation": validation.loss, "validation_score": validation.score}
+    return totals | ber_tags("validation_ber", validation.ber)

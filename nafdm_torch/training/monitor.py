@@ -1,139 +1,201 @@
-"""Validation, and all that TensorBoard shows of a training run."""
+"""All that TensorBoard shows of a training run.
 
+TensorBoard sorts its groups by name and opens the first two. Every tag is named so that these are
+``loss`` and ``validation_ber``.
+"""
+
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, Trainer
-from rich.console import Console
+from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
-from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard.summary import hparams
 
 from nafdm_torch.detectors import SoftID
-from nafdm_torch.link import Frames
 from nafdm_torch.training import figures
-from nafdm_torch.training.module import stages_of
-from nafdm_torch.training.settings import ValidationSettings
-from nafdm_torch.training.stream import frame_losses, validation_batches
+from nafdm_torch.training.best import KeepBest
+from nafdm_torch.training.module import DetectorTraining, ber_tags, validation_metrics
+from nafdm_torch.waveforms import Waveform
 
 TRACED_FRAMES = 2048
-MAX_VALUES_AS_SCALARS = 64
+# Exact soft ID redetects every symbol, which on longer frames would cost more than the training.
+REFERENCE_UP_TO = 256
+MAX_LAYERS_DRAWN = 128
+
+
+def tensorboard_logger(folder: Path, run: str, step: int) -> TensorBoardLogger:
+    """On resuming from ``step``, it hides what was logged after the checkpoint."""
+    purge = step + 1 if step else 0
+    return TensorBoardLogger(folder, run, version="", default_hp_metric=False, purge_step=purge)
 
 
 class Monitor(Callback):
-    """Validates on rank 0 before the first step, every ``interval`` steps and after the last.
+    """Exact soft ID is logged as a second run under the same tags, so that they share each chart.
 
-    Exact soft ID is logged as a second run under the same tags, so that they share each chart.
+    Attributes:
+        settings: For the HParams tab.
+        values: Each learned vector, by name and by the step of its validation.
     """
 
-    def __init__(self, folder: Path, settings: ValidationSettings, interval: int) -> None:
-        self.folder, self.settings, self.interval = folder, settings, interval
-        self.writers: dict[str, SummaryWriter] = {}
+    def __init__(self, folder: Path, keeper: KeepBest) -> None:
+        self.folder, self.keeper = folder, keeper
+        self.settings: Mapping[str, Any] = {}
+        self.values: dict[str, dict[int, list[float]]] = {}
+        self.reference: dict[str, float] = {}
+        self.tables: dict[str, Tensor] = {}
+        self.losses: list[float] = []
 
-    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+    def state_dict(self) -> dict[str, Any]:
+        return {"values": self.values}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.values = state_dict["values"]
+
+    def open(self, trainer: Trainer, step: int, settings: Mapping[str, Any]) -> None:
+        self.ours, self.theirs = (
+            tensorboard_logger(self.folder, run, step) for run in ("learned", "soft_id")
+        )
+        trainer.loggers, self.settings = [self.ours, *trainer.loggers], settings
+
+    def on_fit_start(self, trainer: Trainer, module: Any) -> None:
         if trainer.is_global_zero:
-            # On resuming, this hides what was logged after the checkpoint.
-            purge = trainer.global_step + 1 if trainer.global_step else 0
-            for run in ("learned", "soft_id"):
-                self.writers[run] = SummaryWriter(self.folder / run, purge_step=purge)
-            if trainer.global_step == 0:
-                self._log_values(module, 0)
-                self._validate(module, 0, trainer.max_steps)
+            # Without the summary that lists the columns, TensorBoard takes them from all runs.
+            _, session, _ = hparams(dict(_flattened(self.settings)), {})
+            self.ours.experiment.file_writer.add_summary(session)
+            for logger in trainer.loggers[1:]:
+                logger.log_hyperparams(dict(_flattened(self.settings)))
+
+    def on_before_optimizer_step(self, trainer: Trainer, module: Any, optimizer: Any) -> None:
+        self.rate = float(optimizer.param_groups[0]["lr"])
 
     def on_train_batch_end(
         self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
-        step = trainer.global_step
-        if trainer.is_global_zero:
-            self.writers["learned"].add_scalar("loss/training", outputs["loss"].item(), step)
-            self._log_values(module, step)
-            if step % self.interval == 0 or step == trainer.max_steps:
-                self._validate(module, step, trainer.max_steps)
+        # Lightning has divided each loss by the number of batches in a step.
+        self.losses.append(outputs["loss"].item())
+        if len(self.losses) == trainer.accumulate_grad_batches:
+            if trainer.global_step % trainer.log_every_n_steps == 0:  # type: ignore[attr-defined]
+                waveform = module.link.waveform
+                learned = [name for name, value in waveform.named_parameters() if value.ndim == 0]
+                metrics = {"loss/training": sum(self.losses), "values/learning_rate": self.rate}
+                _log(trainer, metrics | {f"waveform/{n}": waveform.value(n) for n in learned})
+            self.losses = []
 
-    def on_train_end(self, *_: Any, **__: Any) -> None:
-        while self.writers:
-            self.writers.popitem()[1].close()
+    def on_validation_start(self, trainer: Trainer, module: Any) -> None:
+        self.tables = {}
 
-    on_exception = on_train_end
-
-    @torch.no_grad()
-    def _validate(self, module: Any, step: int, max_steps: int) -> None:
-        link, detector = module.link, module.detector
-        detectors = {"learned": detector, "soft_id": SoftID(link.waveform, link.constellation)}
-        pictures = step in (0, max_steps)
-        curves: dict[str, dict[float, float]] = {run: {} for run in detectors}
-        tables: dict[float, Tensor] = {}
-        loss, total = 0.0, self.settings.frames * len(self.settings.snr_db)
-        detector.eval()
-        for snr in self.settings.snr_db:
-            errors = dict.fromkeys(detectors, 0)
-            for frames in validation_batches(link, snr, self.settings.frames, module.seed):
-                for run, candidate in detectors.items():
-                    found = candidate(*frames.observation)
-                    errors[run] += int((found.bits != frames.bits).count_nonzero())
-                    if run == "learned":
-                        loss += frame_losses(found.logits, frames.bits).sum().item() / total
-                    if pictures and run == "learned":
-                        tables[snr] = tables.get(snr, 0) + figures.reliability(
-                            found.logits, frames.bits
-                        )
-            for run, count in errors.items():
-                curves[run][snr] = count / (self.settings.frames * link.frame_bits)
-                self.writers[run].add_scalar(f"validation_ber/{snr:g}_dB", curves[run][snr], step)
-        self.writers["learned"].add_scalar("loss/validation", loss, step)
-        if pictures:
-            self._log_pictures(module, step, curves, tables)
-        detector.train()
-        for writer in self.writers.values():
-            writer.flush()
-        line = "  ".join(f"{snr:g} dB {ber:.1e}" for snr, ber in curves["learned"].items())
-        Console().print(f"step {step:>4}/{max_steps}  validation BER  {line}", soft_wrap=True)
-
-    @torch.no_grad()
-    def _log_values(self, module: Any, step: int) -> None:
-        writer, waveform = self.writers["learned"], module.link.waveform
-        for name, parameter in waveform.named_parameters():
-            if parameter.ndim == 0:
-                writer.add_scalar(f"waveform/{name}", waveform.value(name), step)
-        for name, parameter in module.detector.named_parameters():
-            if name.startswith("waveform.") or not parameter.numel():
-                continue
-            owner, _, leaf = name.rpartition(".")
-            values = parameter.flatten().exp() if leaf.startswith("log_") else parameter.flatten()
-            tag = "_".join(filter(None, ["learned", owner, leaf.removeprefix("log_")]))
-            if len(values) > MAX_VALUES_AS_SCALARS:
-                writer.add_histogram(tag, values, step)
-                continue
-            for index, value in enumerate(values.tolist(), start=1):
-                writer.add_scalar(f"{tag}/{index:02}", value, step)
-
-    def _log_pictures(
+    def on_validation_batch_end(
         self,
+        trainer: Trainer,
         module: Any,
-        step: int,
-        curves: dict[str, dict[float, float]],
-        tables: dict[float, Tensor],
+        outputs: Any,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
     ) -> None:
-        link, points = module.link, self.settings.snr_db
-        snr = min(points, key=lambda point: abs(point - sum(module.data.snr_db) / 2))
-        count = min(self.settings.frames, TRACED_FRAMES)
-        frames: Frames = next(validation_batches(link, snr, count, module.seed))
-        detector: nn.Module = module.detector
-        stages = stages_of(detector, frames)
+        if outputs is not None and (trainer.sanity_checking or trainer.should_stop):
+            name = module.validation_set.names[outputs["point"]]
+            table = figures.reliability(outputs["logits"], outputs["bits"])
+            self.tables[name] = self.tables.get(name, 0) + table
+
+    def on_validation_end(self, trainer: Trainer, module: Any) -> None:
+        if not trainer.is_global_zero:
+            return
+        step, best = trainer.global_step, self.keeper.best or module.latest
+        _log(trainer, validation_metrics(module.latest) | ber_tags("validation_best", best.ber))
+        if not self.reference or any(True for _ in module.link.waveform.parameters()):
+            self.reference = _reference_ber(module)
+        self.theirs.log_metrics(ber_tags("validation_ber", self.reference), step)
+        for name, values, per_layer in _learned_values(module.detector):
+            if per_layer:
+                self.values.setdefault(name, {})[step] = values.tolist()
+            elif values.isfinite().all():
+                self.ours.experiment.add_histogram(f"weights/{name}", values, step)
+        if trainer.sanity_checking or trainer.should_stop:
+            self._log_pictures(module, step)
+        for logger in (self.ours, self.theirs):
+            logger.experiment.flush()
+
+    def on_train_end(self, trainer: Trainer, module: Any) -> None:
+        for name, history in self.values.items():
+            figure = figures.values_figure(name, history)
+            self.ours.experiment.add_figure(f"values/{name}", figure, trainer.global_step, False)
+        self.theirs.finalize("success")
+
+    def on_exception(self, *_: Any, **__: Any) -> None:
+        self.theirs.finalize("failed")
+
+    def _log_pictures(self, module: DetectorTraining, step: int) -> None:
+        points, middle = module.validation_set, sum(module.data.snr_db) / 2
+        snr_db = points.settings.snr_db
+        piece = min(points.pieces, key=lambda piece: abs(snr_db[piece.point] - middle))
+        with points.showing(piece, module.detector) as frames:
+            frames = frames[:TRACED_FRAMES]
+            stages = module.stages(frames)
         by_layer = {
             float(number): ((stage.logits > 0) != frames.bits.bool()).float().mean().item()
             for number, stage in enumerate(stages, start=1)
         }
-        named = {type(detector).__name__: curves["learned"], "Exact soft ID": curves["soft_id"]}
+        name, qam = points.names[piece.point], module.link.constellation
         pictures = {
-            "ber_by_snr": figures.ber_figure(named, "SNR (dB)", "Validation"),
             "ber_by_layer": figures.ber_figure(
-                {f"{snr:g} dB": by_layer}, "Layer (the last is the output)", "BER by layer"
+                {name: by_layer}, "Layer (the last is the output)", "BER by layer"
             ),
             "constellations_by_layer": figures.constellation_figure(
-                stages, link.constellation, f"Soft symbols at {snr:g} dB"
+                stages, qam, f"Soft symbols, {name}"
             ),
-            "reliability": figures.reliability_figure(tables),
+            "reliability": figures.reliability_figure(self.tables),
         }
-        for name, figure in pictures.items():
-            self.writers["learned"].add_figure(f"validation/{name}", figure, step, close=False)
+        if points.stored is None:
+            named = {
+                type(module.detector).__name__: module.latest.ber,
+                "Exact soft ID": self.reference,
+            }
+            curves = {n: dict(zip(snr_db, b.values(), strict=True)) for n, b in named.items() if b}
+            pictures["ber_by_snr"] = figures.ber_figure(curves, "SNR (dB)", "Validation")
+        for tag, figure in pictures.items():
+            self.ours.experiment.add_figure(f"views/{tag}", figure, step, close=False)
+
+
+def _log(trainer: Trainer, metrics: dict[str, float]) -> None:
+    for logger in trainer.loggers:
+        logger.log_metrics(metrics, trainer.global_step)
+
+
+def _reference_ber(module: DetectorTraining) -> dict[str, float]:
+    link, points = module.link, module.validation_set
+    if link.waveform.num_subcarriers > REFERENCE_UP_TO:
+        return {}
+    detector, sums = SoftID(link.waveform, link.constellation), torch.zeros(len(points.names), 2)
+    for piece in points.pieces:
+        with points.showing(piece, detector) as frames:
+            errors = (detector(*frames.observation).bits != frames.bits).count_nonzero()
+        sums[piece.point] += torch.tensor([errors.item(), frames.bits.numel()])
+    return dict(zip(points.names, (sums[:, 0] / sums[:, 1]).tolist(), strict=True))
+
+
+def _learned_values(detector: nn.Module) -> Iterator[tuple[str, Tensor, bool]]:
+    """Name, values, and whether they are one for each layer, as opposed to a layer's weights."""
+    for path, owner in detector.named_modules():
+        torch_layer = type(owner).__module__.startswith("torch.")
+        for leaf, parameter in owner.named_parameters(recurse=False):
+            if parameter.requires_grad and parameter.numel() and not isinstance(owner, Waveform):
+                values = parameter.detach().cpu().flatten()
+                values = values.abs() if values.is_complex() else values.float()
+                short = parameter.ndim <= 1 and len(values) <= MAX_LAYERS_DRAWN
+                name = ".".join(filter(None, [path, leaf.removeprefix("log_")]))
+                shown = values.exp() if leaf.startswith("log_") else values
+                yield name, shown, short and not torch_layer
+
+
+def _flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in settings.items():
+        if isinstance(value, Mapping):
+            yield from _flattened(value, f"{prefix}{key}.")
+        elif key == "class":
+            yield prefix.rstrip("."), value.rpartition(".")[2]
+        elif value not in (None, []):
+            yield f"{prefix}{key}", value if isinstance(value, int | float) else str(value)

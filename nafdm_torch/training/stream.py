@@ -1,24 +1,22 @@
-"""The frames of training and validation. Each batch follows from (seed, step, rank) alone."""
+"""The frames of training and validation. Each batch follows from (seed, number, rank) alone."""
 
 import math
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import binary_cross_entropy_with_logits
 
+from nafdm_torch.detectors.networks import detect_with, evaluating
 from nafdm_torch.link import Frames, Link
-from nafdm_torch.streams import Stream, generator_for
+from nafdm_torch.streams import POOL_SCORING, Stream, generator_for, network_seed
+from nafdm_torch.training.losses import cross_entropy
 from nafdm_torch.training.settings import DataSettings
 
 # Every frame keeps this share of an even chance, which bounds the importance weights.
 EVEN_SHARE = 0.1
 VALIDATION_SAMPLES_AT_ONCE = 2**17
 
-
-def frame_losses(logits: Tensor, bits: Tensor) -> Tensor:
-    """Bitwise cross-entropy of each frame, ``[B]``."""
-    return binary_cross_entropy_with_logits(logits, bits.to(logits), reduction="none").mean(-1)
+frame_losses = cross_entropy  # Its name in version 0.1.
 
 
 def training_batch(
@@ -29,18 +27,27 @@ def training_batch(
     step: int,
     rank: int = 0,
     ranks: int = 1,
+    stored: Frames | None = None,
 ) -> tuple[Frames, Tensor]:
-    """Frames, and the weights ``[B]`` under which their losses sum to the objective."""
-    generator = generator_for(Stream.TRAINING, seed, step * ranks + rank)
-    count, (low, high) = data.batch_size * data.pool, data.snr_db
-    snr_db = low + (high - low) * torch.rand(count, generator=generator, dtype=torch.float64)
-    frames, weights = (
-        link(count, snr_db, generator),
-        (data.snr_tilt * snr_db * math.log(10) / 10).softmax(0),
-    )
+    """Frames, and the weights ``[B]`` under which their losses sum to the objective.
+
+    They are drawn from the link, or with replacement from ``stored``. ``step`` counts batches.
+    """
+    number, count = step * ranks + rank, data.batch_size * data.pool
+    generator = generator_for(Stream.TRAINING, seed, number)
+    if stored is None:
+        low, high = data.snr_db
+        snr_db = low + (high - low) * torch.rand(count, generator=generator, dtype=torch.float64)
+        frames = link(count, snr_db, generator)
+    else:
+        frames = stored[torch.randint(len(stored), (count,), generator=generator)]
+        snr_db = -10 * frames.noise_var.cpu().double().clamp_min(1e-30).log10()
+        frames = frames.to(link.waveform.device)
+    weights = (data.snr_tilt * snr_db * math.log(10) / 10).softmax(0)
     if data.pool > 1:
-        with torch.no_grad():
-            losses = frame_losses(detector(*frames.observation).logits, frames.bits).cpu()
+        with evaluating(detector, network_seed(Stream.TRAINING, seed, number, POOL_SCORING)):
+            found = detect_with(detector, link.constellation, *frames.observation)
+            losses = cross_entropy(found.logits, frames.bits).cpu()
         chance = losses.double().nan_to_num(0).sqrt() * weights + 1e-300
         chance = (1 - EVEN_SHARE) * chance / chance.sum() + EVEN_SHARE / count
         picked = torch.multinomial(chance, data.batch_size, replacement=True, generator=generator)
@@ -48,9 +55,16 @@ def training_batch(
     return frames, weights.to(frames.noise_var)
 
 
-def validation_batches(link: Link, snr_db: float, count: int, seed: int) -> Iterator[Frames]:
+def frames_at_once(link: Link) -> int:
+    return max(1, VALIDATION_SAMPLES_AT_ONCE // link.waveform.num_subcarriers)
+
+
+def validation_batch(link: Link, snr_db: float, count: int, seed: int, number: int) -> Frames:
     """The same bits, channels and noise on every call, under the waveform as it is now."""
-    at_once = max(1, VALIDATION_SAMPLES_AT_ONCE // link.waveform.num_subcarriers)
-    for index, first in enumerate(range(0, count, at_once)):
-        generator = generator_for(Stream.VALIDATION, seed, index, snr_db)
-        yield link(min(at_once, count - first), snr_db, generator)
+    return link(count, snr_db, generator_for(Stream.VALIDATION, seed, number, snr_db))
+
+
+def validation_batches(link: Link, snr_db: float, count: int, seed: int) -> Iterator[Frames]:
+    at_once = frames_at_once(link)
+    for number, first in enumerate(range(0, count, at_once)):
+        yield validation_batch(link, snr_db, min(at_once, count - first), seed, number)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from nafdm_torch import checks
-from nafdm_torch.block import Block
+from nafdm_torch.description import Described
 from nafdm_torch.errors import InputError
 from nafdm_torch.waveforms.fourier import ScaledToeplitz
 
@@ -28,7 +28,7 @@ class FastForm(NamedTuple):
     right: Tensor
 
 
-class Waveform(Block):
+class Waveform(Described):
     """A linear map s = A^H x from N symbols to N samples, of unit mean energy a symbol.
 
     A subclass writes :meth:`modulate` and :meth:`demodulate`; the rest follows from them.

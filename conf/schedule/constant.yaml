@@ -1,0 +1,2 @@
+_target_: nafdm_torch.training.Constant
+warmup: 0 # steps

@@ -1,0 +1,2 @@
+_target_: nafdm_torch.training.Cosine
+warmup: 0 # steps

@@ -1,0 +1,63 @@
+"""Which folder a command writes to."""
+
+import copy
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+from hydra.core.hydra_config import HydraConfig
+
+from nafdm_torch import checks
+from nafdm_torch.digests import digest
+
+# A training's default folder is named after its config. So that a stored run is found again, the
+# keys that version 0.1 lacked count only where they differ from these values.
+LATER_KEYS: dict[str, Any] = {
+    "callbacks": {},
+    "loss": {"_target_": "nafdm_torch.training.cross_entropy"},
+    "optimizer._target_": "torch.optim.Adam",
+    "optimizer.betas": [0.9, 0.99],
+    "schedule": {"_target_": "nafdm_torch.training.Cosine", "warmup": 0},
+    "validation.keep": "best",
+    "validation.file": None,
+} | {
+    f"data.{k}": None for k in ("alpha", "speed_kmh", "max_doppler", "kappa", "file", "frame_axis")
+}
+
+
+def output_folder(config: dict[str, Any], default: str) -> Path:
+    given = config["output_dir"]
+    return Path("runs", default) if given is None else checks.path("output_dir", given)
+
+
+def training_name(config: dict[str, Any]) -> str:
+    config = copy.deepcopy(config)
+    for key, neutral in LATER_KEYS.items():
+        section, _, name = key.rpartition(".")
+        node = config[section] if section else config
+        if node.get(name) == neutral:
+            node.pop(name, None)
+    (config["detector"].get("training") or {}).pop("loss_from_layer", None)
+    config["validation"]["frames"] = config["validation"]["frames"] or 8192
+    return digest(config)
+
+
+def job_name(swept: list[str]) -> str:
+    """The values that a sweep gives this job, as in ``waveform.alpha=0.8,channel=eva``."""
+    settings = HydraConfig.get()
+    keys = {key.lstrip("+") for key in (*swept, *(settings.sweeper.get("params") or ()))}
+    given = [re.sub(r"--[0-9a-f]{6}$", "", text.lstrip("+")) for text in settings.overrides.task]
+    return ",".join(text for text in given if text.partition("=")[0] in keys)
+
+
+def place_in_sweep(config: dict[str, Any], job: str) -> None:
+    """Give the job its own folder and label."""
+    if "label" in config and config["label"] is None:
+        config["label"] = job.replace(",", ", ")
+    if not re.search(r"(^|,)output_dir=", job):
+        folder = re.sub(r"[^\w.,=+-]", "_", job)
+        if len(folder) > 120:
+            folder = f"{folder[:100]}-{digest(job)}"
+        parent = config["output_dir"] or HydraConfig.get().sweep.dir
+        config["output_dir"] = os.path.join(str(parent), folder)

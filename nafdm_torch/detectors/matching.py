@@ -1,0 +1,72 @@
+"""Whether a detector is for the link that it is about to meet."""
+
+import warnings
+from collections.abc import Callable
+from itertools import chain
+from typing import Any
+
+import torch
+from torch import nn
+from torch.nn.parameter import is_lazy
+
+from nafdm_torch.constellation import QAM
+from nafdm_torch.description import differences
+from nafdm_torch.detectors.networks import detect_with, evaluating
+from nafdm_torch.errors import InputError, LinkMismatchWarning
+from nafdm_torch.link import Link
+from nafdm_torch.streams import Stream, generator_for, network_seed
+from nafdm_torch.waveforms import Waveform
+
+# A mismatch 80 dB below the signal, such as the rounding of a setting, moves no curve.
+TOLERANCE = 1e-4
+
+
+def prepare(name: str, detector: Any, link: Link, seed: int, allow_mismatch: bool = False) -> None:
+    """Refuse a detector that was built for another transmitter, and size its lazy layers."""
+    if not isinstance(detector, nn.Module):
+        raise InputError(f"the detector {name} must be an nn.Module, but is {detector!r}")
+    found = [
+        *_mismatches(detector, "waveform", link.waveform, Waveform, _same_waveform),
+        *_mismatches(detector, "modulation", link.constellation, QAM, _same_alphabet),
+    ]
+    if found:
+        message = f"the detector {name} was built for another link, with {', '.join(found)}"
+        if not allow_mismatch:
+            raise InputError(
+                f"{message}; build it on link.waveform and link.constellation, or pass "
+                "allow_mismatch=True to study the mismatch"
+            )
+        warnings.warn(message, LinkMismatchWarning, stacklevel=3)
+    if any(map(is_lazy, chain(detector.parameters(), detector.buffers()))):
+        with evaluating(detector, network_seed(Stream.ANALYSIS, seed)):
+            frames = link(2, 20.0, generator_for(Stream.ANALYSIS, seed))
+            detect_with(detector, link.constellation, *frames.observation)
+
+
+def _mismatches(
+    detector: nn.Module, key: str, sent: Any, kind: type, same: Callable[[Any, Any], bool]
+) -> list[str]:
+    """A network may hold further waveforms for its own ends, so one that fits is enough."""
+    held: list[Any] = [layer for layer in detector.children() if isinstance(layer, kind)]
+    held = held or [layer for layer in detector.modules() if isinstance(layer, kind)]
+    if not held or any(layer is sent or same(layer, sent) for layer in held):
+        return []
+    found = differences(held[0].describe(), sent.describe(), key)
+    return [line.replace("(now ", "(the link has ") for line in found] or [f"another {key}"]
+
+
+@torch.no_grad()
+def _same_waveform(ours: Waveform, sent: Waveform) -> bool:
+    """By what they do, since presets and users' classes name one waveform in many ways."""
+    if ours.num_subcarriers != sent.num_subcarriers:
+        return False
+    generator = generator_for(Stream.ANALYSIS, 0)
+    probe = torch.randn(1, sent.num_subcarriers, dtype=torch.complex128, generator=generator)
+    first, second = (
+        waveform.modulate(probe.to(waveform.device)).cpu() for waveform in (ours, sent)
+    )
+    return bool((first - second).norm() <= TOLERANCE * probe.norm())
+
+
+def _same_alphabet(ours: QAM, sent: QAM) -> bool:
+    return ours.order == sent.order

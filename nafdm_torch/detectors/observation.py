@@ -1,0 +1,76 @@
+"""What a receiver is handed: checked, flattened to one batch, and kept within float precision."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from nafdm_torch import checks
+from nafdm_torch.channels.channel import Channel, broadcast
+from nafdm_torch.errors import InputError
+
+SINGLE_PRECISION_POWER = (1e-6, 1e6)
+# A frame's system is conditioned like its own SNR. Above this ratio it needs double precision.
+SINGLE_PRECISION_SNR = 1e4
+# Double precision needs the same margin, so no detector assumes a frame cleaner than 120 dB.
+MAX_ASSUMED_SNR = 1e12
+MIN_NOISE_VAR = 1e-30
+
+
+class Observation(NamedTuple):
+    """A flat batch: ``received`` is ``[B, N]`` and ``noise_var`` is ``[B]``."""
+
+    received: Tensor
+    channel: Channel
+    noise_var: Tensor
+
+    def to(self, dtype: torch.dtype) -> "Observation":
+        """In the precision of the complex ``dtype``."""
+        noise_var = self.noise_var.to(dtype.to_real())
+        return Observation(self.received.to(dtype), self.channel.to(dtype), noise_var)
+
+    def part(self, index: slice | Tensor) -> "Observation":
+        return Observation(self.received[index], self.channel[index], self.noise_var[index])
+
+
+def flatten(
+    size: int, received: Tensor, channel: Channel, noise_var: Tensor | float
+) -> tuple[torch.Size, Observation]:
+    """The common batch shape of frames with ``size`` samples, and the frames in one dimension."""
+    received = torch.as_tensor(received)
+    checks.last_dimension("received (without its prefix)", received, size)
+    if channel.num_samples != size:
+        raise InputError(f"the channel has {channel.num_samples} samples, the waveform {size}")
+    received = received.to(torch.promote_types(received.dtype, torch.complex64))
+    variance = torch.as_tensor(noise_var, dtype=received.real.dtype, device=received.device)
+    if not (torch.isfinite(variance) & (variance >= 0)).all():
+        raise InputError("noise_var must be finite and 0 or more")
+    shape = broadcast(
+        "the batches of received, channel and noise_var",
+        received.shape[:-1],
+        channel.batch_shape,
+        variance.shape,
+    )
+    count, taps = math.prod(shape), channel.taps.to(received.device, received.dtype)
+    return shape, Observation(
+        received.expand(*shape, size).reshape(count, size),
+        channel.with_taps(taps.expand(*shape, -1, -1).reshape(count, *taps.shape[-2:])),
+        variance.expand(shape).reshape(count),
+    )
+
+
+def conditioned(
+    seen: Observation,
+    max_snr: float = MAX_ASSUMED_SNR,
+    single_precision_snr: float = SINGLE_PRECISION_SNR,
+) -> tuple[Observation, Tensor]:
+    """The frames with their SNR held at ``max_snr``, and which of them need double precision."""
+    power = seen.channel.power()
+    noise_var = torch.maximum(seen.noise_var, power / max_snr).clamp_min(MIN_NOISE_VAR)
+    for name, total in (("received", seen.received.sum()), ("channel", power.sum())):
+        if not torch.isfinite(total):
+            raise InputError(f"{name} holds NaN or infinite values")
+    low, high = SINGLE_PRECISION_POWER
+    delicate = (power > single_precision_snr * noise_var) | (power < low) | (power > high)
+    return seen._replace(noise_var=noise_var), delicate

@@ -1,0 +1,53 @@
+"""How a detector is best trained: the ``training`` section of its file in ``conf/detector``."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import yaml
+
+from nafdm_torch import checks
+from nafdm_torch.constellation import QAM
+from nafdm_torch.files.bundled import CONF
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Defaults for ``train``, written for 4QAM. Those below serve a network without a recipe.
+
+    Attributes:
+        loss_from_layer: Every layer from this one on gets the loss, not the last alone.
+        start: Constructor options that training starts from.
+    """
+
+    snr_db: Any = (14, 22)
+    snr_tilt: float = 0
+    batch_size: int = 256
+    pool: int = 1
+    max_steps: int = 300
+    lr: float = 0.02
+    gradient_clip_val: float | None = 1.0
+    loss_from_layer: int | None = None
+    start: Mapping[str, Any] | None = field(default=None, hash=False)
+
+    @classmethod
+    def read(cls, section: Mapping[str, Any] | None) -> "Recipe":
+        checks.check_keys(section or {}, [f.name for f in fields(cls)], "detector.training")
+        return cls(**(section or {}))
+
+    @classmethod
+    def of(cls, detector: type) -> "Recipe":
+        """That of a built-in class. A subclass may learn quite other things, so it has none."""
+        name = f"{detector.__module__.partition('.')[0]}.{detector.__name__}"
+        configs = (
+            yaml.safe_load(path.read_bytes()) for path in sorted(CONF.glob("detector/*.yaml"))
+        )
+        return cls.read(next((c.get("training") for c in configs if c["_target_"] == name), None))
+
+    def start_options(self, constellation: QAM) -> dict[str, Any]:
+        """``start``, with its SNR limit moved to the modulation order."""
+        start = dict(self.start or {})
+        if start.get("max_snr_db") is not None:
+            limit = checks.real_number("max_snr_db", start["max_snr_db"])
+            start["max_snr_db"] = limit + constellation.snr_offset_db
+        return start

@@ -1,0 +1,1 @@
+"""SIMD types for Numba, compiling and threads. Nothing here knows about radio."""

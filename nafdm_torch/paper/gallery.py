@@ -1,0 +1,34 @@
+"""Drawing a set of figures into one folder, with the table of claims if it is the whole set."""
+
+import time
+from collections.abc import Mapping
+from pathlib import Path
+
+from nafdm_torch.files.safe import owning, write_atomically
+from nafdm_torch.files.table_csv import write_csv
+from nafdm_torch.paper import claims
+from nafdm_torch.paper.figures import FigureJob
+from nafdm_torch.reporting.style import save
+
+
+def draw_gallery(
+    jobs: Mapping[str, FigureJob], folder: Path, budget: str, with_claims: bool
+) -> None:
+    """Write each figure as PNG, PDF and CSV under its name, and print where."""
+    # A misspelt key or a missing extra should not wait for the figures before it.
+    for job in jobs.values():
+        for _, _, settings in job.runs():
+            job.link(settings)
+    with owning(folder):
+        data = {}
+        for name, job in jobs.items():
+            started = time.monotonic()
+            figure, data[name] = job.draw()
+            save(figure, folder / name)
+            write_csv(folder / f"{name}.csv", data[name])
+            print(f"{folder / name}.png ({time.monotonic() - started:.0f} s)", flush=True)
+        if with_claims:
+            checked = claims.check_claims(data)
+            write_csv(folder / "claims.csv", [claim.row() for claim in checked])
+            write_atomically(folder / "claims.md", claims.as_markdown(checked, budget))
+            print(f"{folder / 'claims.md'}")

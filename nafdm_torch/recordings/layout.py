@@ -1,0 +1,262 @@
+"""Received frames with their channel, as users keep them in named arrays.
+
+Frames may run along the first or the last axis of each variable. Every reading that the shapes
+allow is tried, and the arrays are accepted only if exactly one is left.
+"""
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nafdm_torch import checks
+from nafdm_torch.channels import Channel
+from nafdm_torch.constellation import QAM
+from nafdm_torch.errors import InputError
+from nafdm_torch.link import Frames, Link
+from nafdm_torch.waveforms import Waveform
+
+COMPLEX = ("received", "taps", "gains")
+VARIABLES = (*COMPLEX, "delays", "dopplers", "noise_var", "bits", "link")
+TAP_VALUES_AT_ONCE = 2**20
+
+
+class AmbiguousShapeError(InputError):
+    def __init__(self, name: str, array: np.ndarray) -> None:
+        super().__init__(
+            f"{name} has the shape {list(array.shape)}, which is ambiguous; say where the frames "
+            "run with frame_axis=rows (the first axis) or frame_axis=columns (the last)"
+        )
+
+
+def as_arrays(link: Link, batches: Sequence[Frames]) -> dict[str, Any]:
+    """Frames in the layout that :meth:`Recording.from_arrays` reads, one to a row."""
+
+    def joined(parts: list[Tensor], axes: int) -> np.ndarray:
+        return torch.cat([part.flatten(0, part.ndim - 1 - axes) for part in parts]).cpu().numpy()
+
+    return {
+        "received": joined([batch.received for batch in batches], 1),
+        "taps": joined([batch.channel.taps for batch in batches], 2),
+        "delays": np.array(batches[0].channel.delays, dtype=float),
+        "noise_var": joined([batch.noise_var for batch in batches], 0),
+        "bits": joined([batch.bits for batch in batches], 1),
+        "link": json.dumps(link.describe()),
+    }
+
+
+@dataclass(frozen=True)
+class Recording:
+    """F frames, one to a row.
+
+    Attributes:
+        received: ``[F, N]``, without the prefix.
+        channel: Either ``taps`` ``[F, L, N]`` and ``delays`` ``[L]``, or ``gains``, ``delays`` and
+            ``dopplers``, each ``[F, P]``.
+        noise_var: ``[F]``.
+        bits: ``[F, N * bits_per_symbol]``, if they are known.
+        in_columns: Whether the source had one frame to a column.
+    """
+
+    received: np.ndarray
+    channel: Mapping[str, np.ndarray]
+    noise_var: np.ndarray
+    bits: np.ndarray | None
+    in_columns: bool
+
+    @classmethod
+    def from_arrays(
+        cls,
+        arrays: Mapping[str, np.ndarray],
+        waveform: Waveform,
+        qam: QAM,
+        frame_axis: str | None = None,
+    ) -> "Recording":
+        """Check the values, and work out the layout."""
+        if frame_axis is not None:
+            checks.one_of("frame_axis", frame_axis, ("rows", "columns"))
+        arrays = {name: _numeric(name, array) for name, array in arrays.items() if name != "link"}
+        size, prefix, received = waveform.num_subcarriers, waveform.cp_length, arrays["received"]
+        found, errors = [], []
+        for rows, in_columns in _matrices(received, frame_axis):
+            if rows.shape[1] in (size, size + prefix):
+                try:
+                    layout = _Layout(arrays, len(rows), waveform, frame_axis)
+                    bits = layout.bits(size * qam.bits_per_symbol)
+                    found.append(
+                        cls(rows[:, -size:], layout.channel(), layout.noise(), bits, in_columns)
+                    )
+                except InputError as error:
+                    errors.append(error)
+        if len(found) > 1:
+            raise AmbiguousShapeError("received", received)
+        if not found:
+            raise (
+                errors[0]
+                if errors
+                else InputError(
+                    f"received has the shape {list(received.shape)}, but a frame has {size} "
+                    f"samples (waveform.num_subcarriers), or {size + prefix} with its prefix "
+                    "(waveform.cp_length)"
+                )
+            )
+        return found[0]
+
+    def batches(
+        self, dtype: torch.dtype = torch.complex128
+    ) -> Iterator[tuple[Tensor, Channel, Tensor]]:
+        """A detector's arguments, some frames at a time."""
+        count, size = self.received.shape
+        delays = self.channel["delays"]
+        step = max(1, TAP_VALUES_AT_ONCE // (size * max(delays.shape[-1], len(np.unique(delays)))))
+        for first in range(0, count, step):
+            part = slice(first, first + step)
+            if "taps" in self.channel:
+                channel = Channel(
+                    _tensor(self.channel["taps"][part], complex), _tensor(delays, float)
+                )
+            else:
+                gains = _tensor(self.channel["gains"][part], complex)
+                rest = [_tensor(self.channel[name][part], float) for name in ("delays", "dopplers")]
+                channel = Channel.from_paths(gains, rest[0], rest[1], size)
+            yield (
+                _tensor(self.received[part], complex).to(dtype),
+                channel.to(dtype),
+                _tensor(self.noise_var[part], float).to(dtype.to_real()),
+            )
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """Reads the other variables, given that there are ``count`` frames."""
+
+    arrays: Mapping[str, np.ndarray]
+    count: int
+    waveform: Waveform
+    frame_axis: str | None
+
+    def noise(self) -> np.ndarray:
+        variance = self.arrays["noise_var"].squeeze()
+        self._only(
+            "noise_var",
+            [variance] if variance.shape in ((), (self.count,)) else [],
+            "one value or [F]",
+        )
+        if (variance < 0).any():
+            raise InputError("noise_var is negative; give the variance itself, not a value in dB")
+        return np.broadcast_to(variance, (self.count,))
+
+    def bits(self, width: int) -> np.ndarray | None:
+        if "bits" not in self.arrays:
+            return None
+        if not np.isin(self.arrays["bits"], (0, 1)).all():
+            raise InputError("bits holds values other than 0 and 1")
+        readings = [rows for rows in self._rows("bits") if rows.shape == (self.count, width)]
+        return self._only("bits", readings, f"[F, {width}] at this modulation.order")
+
+    def channel(self) -> dict[str, np.ndarray]:
+        channel = self._taps() if "taps" in self.arrays else self._paths()
+        delays, prefix = channel["delays"], self.waveform.cp_length
+        checks.whole_number("number of paths or taps", delays.shape[-1], 1, checks.MAX_PATHS)
+        if delays.max() > prefix + 0.5:
+            raise InputError(
+                f"delays reach {delays.max():g} samples, beyond waveform.cp_length={prefix}; "
+                "give them in samples from 0, and set the prefix that was sent"
+            )
+        return channel
+
+    def _paths(self) -> dict[str, np.ndarray]:
+        names = ("gains", "delays", "dopplers")
+        options = [[r for r in self._rows(name) if len(r) in (1, self.count)] for name in names]
+        fitting = [three for three in product(*options) if len({r.shape[1] for r in three}) == 1]
+        if not fitting:
+            shapes = ", ".join(f"{name} {list(self.arrays[name].shape)}" for name in names)
+            raise InputError(
+                f"the paths must each be [F, P] or [P], with F = {self.count}, but are {shapes}"
+            )
+        chosen = (
+            self._only(name, [three[i] for three in fitting], "") for i, name in enumerate(names)
+        )
+        return {
+            n: np.broadcast_to(r, (self.count, r.shape[1]))
+            for n, r in zip(names, chosen, strict=True)
+        }
+
+    def _taps(self) -> dict[str, np.ndarray]:
+        size, taps = self.waveform.num_subcarriers, self.arrays["taps"].squeeze()
+        lengths, delays = (size, size + self.waveform.cp_length), self.arrays.get("delays")
+        if delays is not None and delays.size != max(delays.shape, default=1):
+            raise InputError(
+                f"delays has the shape {list(delays.shape)}, but beside taps it must be [L]"
+            )
+        if taps.ndim == 3:
+            orders = {"rows": [(0, 1, 2), (0, 2, 1)], "columns": [(2, 1, 0), (2, 0, 1)]}
+            sides = [[taps.transpose(o) for o in orders[side]] for side in self._sides()]
+        else:
+            # MATLAB drops an axis of length 1: there is one frame, or one tap.
+            one_frame = [rows[None] for rows, _ in _matrices(taps, None)] if self.count == 1 else []
+            sides = [[rows] for rows in one_frame or [rows[:, None] for rows in self._rows("taps")]]
+        readings = []
+        for side in sides:
+            fits = [t for t in side if len(t) == self.count and t.shape[2] in lengths]
+            fits = [t for t in fits if delays is None or t.shape[1] == delays.size]
+            readings += fits[:1] if self.frame_axis else fits
+        wanted = f"[F, L, {size}]" + (
+            "" if delays is None else f" for the L = {delays.size} delays"
+        )
+        taps = self._only("taps", readings, wanted)[..., -size:]
+        return {
+            "taps": taps,
+            "delays": np.arange(taps.shape[1]) if delays is None else delays.ravel(),
+        }
+
+    def _sides(self) -> list[str]:
+        return [self.frame_axis] if self.frame_axis else ["rows", "columns"]
+
+    def _rows(self, name: str) -> list[np.ndarray]:
+        return [rows for rows, _ in _matrices(self.arrays[name], self.frame_axis)]
+
+    def _only(self, name: str, readings: list[np.ndarray], wanted: str) -> np.ndarray:
+        if not readings:
+            shape = list(self.arrays[name].shape)
+            raise InputError(
+                f"{name} has the shape {shape}, but must be {wanted}, with F = {self.count} frames"
+            )
+        if not all(np.array_equal(readings[0], other) for other in readings[1:]):
+            raise AmbiguousShapeError(name, self.arrays[name])
+        return readings[0]
+
+
+def _matrices(array: np.ndarray, frame_axis: str | None) -> list[tuple[np.ndarray, bool]]:
+    """The array with frames in its rows, and whether it was turned, for each way to read it."""
+    matrix = array if array.ndim == 2 else np.atleast_2d(array.squeeze())
+    if matrix.ndim != 2:
+        return []
+    both = {"rows": (matrix, False), "columns": (matrix.T, True)}
+    if matrix.size == 1:
+        return [both["rows"]]
+    return [both[frame_axis]] if frame_axis and 1 not in matrix.shape else list(both.values())
+
+
+def _numeric(name: str, array: np.ndarray) -> np.ndarray:
+    if array.dtype.kind not in "biufc" or array.size == 0:
+        raise InputError(f"{name} must be a numeric array that is not empty")
+    if not (finite := np.isfinite(array)).all():
+        first = [int(index) for index in np.unravel_index(finite.argmin(), array.shape)]
+        raise InputError(
+            f"{name} holds NaN or infinite values, the first at the index {first} (from 0)"
+        )
+    if name not in COMPLEX and np.iscomplexobj(array):
+        if array.imag.any():
+            raise InputError(f"{name} must be real")
+        return array.real
+    return array
+
+
+def _tensor(array: np.ndarray, dtype: type) -> Tensor:
+    return torch.from_numpy(np.array(array, dtype=dtype, order="C"))

@@ -1,0 +1,175 @@
+"""A whole evaluation, from Python or behind ``nafdm-evaluate``."""
+
+import logging
+import os
+import time
+from collections.abc import Iterable, Mapping
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from nafdm_torch import analysis, checks
+from nafdm_torch.detectors.matching import prepare
+from nafdm_torch.digests import digest
+from nafdm_torch.errors import InputError, section
+from nafdm_torch.files.safe import owning
+from nafdm_torch.link import Link
+from nafdm_torch.progress import is_watched, progress_bar
+from nafdm_torch.runs.export import Export
+from nafdm_torch.simulation import Executor, Results, StopRule, Tally
+from nafdm_torch.simulation.blocks import Job
+from nafdm_torch.simulation.loop import count_errors, is_complete
+
+Points = Iterable[float] | float | None
+
+DEFAULT_SNR_DB = [5 + 2.5 * step for step in range(11)]
+SAVE_EVERY_SECONDS = 1.0
+
+log = logging.getLogger("nafdm_torch")
+
+
+def evaluate(
+    link: Link,
+    detectors: Mapping[str, nn.Module],
+    snr_db: Points = None,
+    frame_errors: int | None = 200,
+    max_frames: int = 1_000_000,
+    seed: int = 0,
+    output_dir: str | os.PathLike[str] | None = None,
+    *,
+    ebn0_db: Points = None,
+    skip_after_clean: bool = False,
+    target_ber: Points = (1e-3, 1e-4),
+    baselines: bool = True,
+    label: str = "",
+    executor: Executor | None = None,
+    export: Export | str | os.PathLike[str] | None = None,
+    config: Mapping[str, Any] | None = None,
+    allow_mismatch: bool = False,
+) -> Results:
+    """Count the errors of every detector on the same frames. Each is left as it was found.
+
+    Args:
+        link: What is sent, and through what.
+        detectors: By name. Any module that maps ``(received, channel, noise_var)`` to logits.
+        snr_db: The points as Es/N0, in a list, an array or a tensor; by default 5 to 30 dB.
+        frame_errors: A detector ends a point with the block in which it has seen this many.
+        max_frames: Or else after this many frames.
+        seed: Of the evaluation stream.
+        output_dir: Gets the results, tables and plots. A later call resumes or extends the run.
+        ebn0_db: The points as Eb/N0, in place of ``snr_db``.
+        skip_after_clean: A detector that ends a point without errors skips the higher ones.
+        target_ber: For the table of crossings in ``summary.md``.
+        baselines: Also work out the analytical curves.
+        label: The run's name in overlays.
+        executor: Where blocks of frames run; in this process by default.
+        export: A .mat or .npz file for the first frames of each point.
+        config: Plain data to store with the results.
+        allow_mismatch: Only warn of a detector that was built for another waveform or alphabet.
+    """
+    with section("stop"):
+        stop = StopRule(frame_errors, max_frames, skip_after_clean)
+    run = Evaluation(link, detectors, stop, seed, snr_db, ebn0_db, executor, allow_mismatch)
+    run.results.label, run.results.config = str(label), dict(config or {})
+    targets = target_rates(target_ber)
+    checks.flag("baselines", baselines)
+    export = export if isinstance(export, Export) else Export(export)
+    export.check(link, run.points)
+    folder = None if output_dir is None else checks.path("output_dir", output_dir)
+    with nullcontext() if folder is None else owning(folder):
+        results = run.count(folder, baselines)
+        if not run.counted:
+            log.warning("Nothing to do: the run in %s has all these counts.", folder)
+        export.write(link, run.points, results.seed)
+        if folder is not None:
+            from nafdm_torch.reporting.evaluation import report
+
+            report(results, folder, targets, run.axis)
+    return results
+
+
+def target_rates(target_ber: Any) -> list[float]:
+    none = isinstance(target_ber, list | tuple) and not target_ber
+    rates = [] if none else checks.numbers("target_ber", target_ber)
+    return [checks.positive_number("target_ber", rate, 0.5) for rate in rates]
+
+
+def run_name(link: Link, detectors: Mapping[str, nn.Module], seed: int) -> str:
+    """A short name for the frames and the detectors, whatever the points and the budget."""
+    results = Results.start(link, detectors, checks.seed(seed))
+    return digest([results.link, results.seed, results.detectors])
+
+
+class Evaluation:
+    """Checked settings, ready to count.
+
+    Attributes:
+        points: As Es/N0, whichever ``axis`` they were set on.
+        counted: Whether :meth:`count` added any frames.
+    """
+
+    def __init__(
+        self,
+        link: Link,
+        detectors: Mapping[str, nn.Module],
+        stop: StopRule,
+        seed: int = 0,
+        snr_db: Points = None,
+        ebn0_db: Points = None,
+        executor: Executor | None = None,
+        allow_mismatch: bool = False,
+    ) -> None:
+        if snr_db is not None and ebn0_db is not None:
+            raise InputError("snr_db and ebn0_db are both set; set one of them to null")
+        named = isinstance(detectors, Mapping | nn.ModuleDict) and len(detectors)
+        if not named or not all(isinstance(name, str) for name in detectors):
+            raise InputError('detectors must map names to modules, as in {"mine": network}')
+        self.axis, given = ("snr_db", snr_db) if ebn0_db is None else ("ebn0_db", ebn0_db)
+        given = checks.snr_points(self.axis, DEFAULT_SNR_DB if given is None else given)
+        shift = link.snr_over_ebn0_db if self.axis == "ebn0_db" else 0
+        self.points = sorted({round(point + shift, 10) + 0.0 for point in given})
+        self.job, self.stop = Job(link, dict(detectors.items()), checks.seed(seed)), stop
+        for name, detector in detectors.items():
+            prepare(name, detector, link, self.job.seed, allow_mismatch)
+        self.results = Results.start(link, detectors, self.job.seed)
+        self.executor, self.counted = executor, False
+
+    def count(self, folder: Path | None, baselines: bool) -> Results:
+        """Start or resume in ``folder``, which the caller owns, saving as it goes."""
+        results, link = self.results, self.job.link
+        if folder is not None:
+            results.resume(folder)
+        self.counted = not is_complete(self.job, self.points, self.stop, results.tallies)
+        try:
+            if self.counted:
+                self._count(folder)
+            points = sorted({snr for _, snr in results.tallies})
+            results.baselines = analysis.baselines(link, points, results.seed) if baselines else []
+        finally:
+            if folder is not None and results.tallies:
+                results.save(folder)
+        return results
+
+    def _count(self, folder: Path | None) -> None:
+        results, stop, points = self.results, self.stop, self.points
+        saved, announced = time.monotonic(), None
+
+        def on_block(snr: float) -> None:
+            nonlocal saved, announced
+            tallies = [results.tallies.get((name, snr), Tally()) for name in self.job.detectors]
+            slowest, position = min(tallies, key=stop.progress), points.index(snr)
+            text = f"SNR {snr:g} dB: {slowest.frames:,} frames, {slowest.frame_errors} wrong"
+            bar.set_description_str(text, refresh=False)
+            bar.update(max(0, position + stop.progress(slowest) - bar.n))
+            if time.monotonic() - saved > SAVE_EVERY_SECONDS:
+                if folder is not None:
+                    results.save(folder)
+                # A log file gets a line for each point that takes a while, in place of the bar.
+                if not is_watched() and snr != announced:
+                    log.warning("Point %d of %d, SNR %g dB", position + 1, len(points), snr)
+                saved, announced = time.monotonic(), snr
+
+        with progress_bar(len(points)) as bar:
+            count_errors(self.job, points, stop, results.tallies, self.executor, on_block)

@@ -1,0 +1,191 @@
+"""A whole training run, from Python or behind ``nafdm-train``."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from lightning.pytorch import Callback
+from torch import nn
+
+from nafdm_torch import checks
+from nafdm_torch.detectors.recipes import Recipe
+from nafdm_torch.errors import InputError, section
+from nafdm_torch.link import Frames, Link
+from nafdm_torch.recordings import read_frames
+from nafdm_torch.training.fit import Fitting, TrainingOutcome
+from nafdm_torch.training.losses import LOSSES, Loss
+from nafdm_torch.training.module import DetectorTraining
+from nafdm_torch.training.optimizers import OPTIMIZERS, SCHEDULES, MakeOptimizer, MakeSchedule
+from nafdm_torch.training.settings import DataSettings, OptimizerSettings, ValidationSettings
+from nafdm_torch.training.stored import StoredFrames
+
+Range = Sequence[float] | None
+Data = Frames | str | os.PathLike[str] | None
+
+VALIDATION_SNR_DB = (10, 15, 20, 25)
+# Each validation point has this many frames, or fewer if they would hold more samples.
+VALIDATION_FRAMES, VALIDATION_SAMPLES = 8192, 2**20
+
+
+def train(
+    link: Link,
+    detector: nn.Module,
+    snr_db: Sequence[float] | float | None = None,
+    steps: int | None = None,
+    seed: int = 0,
+    output_dir: str | os.PathLike[str] | None = None,
+    *,
+    batch_size: int | None = None,
+    pool: int | None = None,
+    snr_tilt: float | None = None,
+    alpha: Range = None,
+    speed_kmh: Range = None,
+    max_doppler: Range = None,
+    kappa: Range = None,
+    data: Data = None,
+    frame_axis: str | None = None,
+    lr: float | None = None,
+    waveform_lr: float = 1e-4,
+    optimizer: str | MakeOptimizer = "adam",
+    schedule: str | MakeSchedule = "cosine",
+    loss: str | Loss = "bce",
+    loss_from_layer: int | None = None,
+    callbacks: Sequence[Callback] = (),
+    validation_snr_db: Sequence[float] | float | None = None,
+    validation_frames: int | None = None,
+    validation_data: Data = None,
+    keep: str = "best",
+    trainer: Mapping[str, Any] | None = None,
+    recipe: Recipe | None = None,
+    allow_mismatch: bool = False,
+) -> TrainingOutcome:
+    """Train ``detector`` in place, and leave in it the weights that did best on validation.
+
+    Settings left at None come from the detector's recipe.
+
+    Args:
+        link: What is sent, and through what. Its code is left out: detectors learn uncoded bits.
+        detector: Any module that maps ``(received, channel, noise_var)`` to logits.
+        snr_db: ``(low, high)``; each frame's SNR is uniform between them.
+        steps: Optimiser steps.
+        seed: Of the frames, and of what the network draws, such as dropout.
+        output_dir: Gets the weights, a checkpoint and TensorBoard's logs. The same call resumes.
+        batch_size: Frames that the gradient is taken on.
+        pool: Frames drawn for each of those, from which the hard ones are sampled.
+        snr_tilt: Weighs a frame's loss by its linear SNR to this power.
+        alpha: A range from which each batch draws its own value.
+        speed_kmh: Likewise, for channels in physical units.
+        max_doppler: Likewise, for the paper's channel.
+        kappa: Likewise, for the error in the receiver's channel.
+        data: Frames with their bits, or a .mat or .npz file of them, to train on.
+        frame_axis: ``"rows"`` or ``"columns"``, where a file's shapes leave it open.
+        lr: The learning rate. An optimiser of your own keeps its own unless this is set.
+        waveform_lr: That of a learnable waveform.
+        optimizer: ``"adam"``, ``"adamw"``, ``"sgd"``, or a callable that takes the parameters.
+        schedule: ``"cosine"``, ``"constant"``, ``"plateau"``, or a callable that takes the
+            optimiser and returns a torch scheduler, which is stepped after every step.
+        loss: ``"bce"``, ``"mse"``, or a callable that takes logits and bits.
+        loss_from_layer: Every layer from this one on gets the loss, which steadies a deep stack.
+        callbacks: Lightning callbacks.
+        validation_snr_db: The points of the validation set.
+        validation_frames: Frames at each of them.
+        validation_data: Stored frames to validate on. By default a fifth of ``data`` is held out.
+        keep: ``"best"`` or ``"last"``.
+        trainer: Arguments of Lightning's ``Trainer``, such as ``{"max_time": "00:01:00:00"}``.
+        recipe: In place of that of the detector's class.
+        allow_mismatch: Only warn of a detector that was built for another waveform or alphabet.
+    """
+    link = Link(link.waveform, link.constellation, link.channel, link.csi, backend=link.backend)
+    recipe, offset = recipe or Recipe.of(type(detector)), link.constellation.snr_offset_db
+    stored = _stored(link, data, validation_data, frame_axis)
+    drawn_only = {
+        "data.snr_db": snr_db,
+        "validation.snr_db": validation_snr_db,
+        "validation.frames": validation_frames,
+    }
+    for name in (name for name, value in drawn_only.items() if stored and value is not None):
+        raise InputError(f"{name} has no effect on stored frames; leave it out")
+    ranges = {"alpha": alpha, "speed_kmh": speed_kmh, "max_doppler": max_doppler, "kappa": kappa}
+    with section("data"):
+        settings = DataSettings(
+            _given(snr_db, [snr + offset for snr in checks.snr_points("snr_db", recipe.snr_db)]),
+            _given(batch_size, recipe.batch_size),
+            _given(pool, recipe.pool),
+            _given(snr_tilt, 0 if stored else recipe.snr_tilt),
+            {name: ends for name, ends in ranges.items() if ends is not None},
+        )
+    with section("validation"):
+        fitting = max(1, VALIDATION_SAMPLES // link.waveform.num_subcarriers)
+        validation = ValidationSettings(
+            _given(validation_snr_db, [snr + offset for snr in VALIDATION_SNR_DB]),
+            _given(validation_frames, min(VALIDATION_FRAMES, fitting)),
+            keep,
+        )
+    with section("optimizer"):
+        rate = _given(lr, recipe.lr if isinstance(optimizer, str) else None)
+        rates = OptimizerSettings(rate, waveform_lr)
+    module = DetectorTraining(
+        link,
+        detector,
+        settings,
+        rates,
+        checks.seed(seed),
+        make_optimizer=_chosen("optimizer", optimizer, OPTIMIZERS),
+        make_schedule=_chosen("schedule", schedule, SCHEDULES),
+        loss=_chosen("loss", loss, LOSSES),
+        loss_from_layer=_given(loss_from_layer, recipe.loss_from_layer),
+        stored=stored,
+        allow_mismatch=allow_mismatch,
+    )
+    options = _trainer_options(link, recipe, steps, callbacks, dict(trainer or {}))
+    folder = None if output_dir is None else checks.path("output_dir", output_dir)
+    return Fitting(module, folder, validation, options).run()
+
+
+def _given(value: Any, default: Any) -> Any:
+    return default if value is None else value
+
+
+def _chosen(name: str, choice: Any, known: Mapping[str, Any]) -> Any:
+    if isinstance(choice, str):
+        return known[checks.one_of(name, choice, known)]
+    if not callable(choice):
+        raise InputError(
+            f"{name} must be one of {', '.join(known)} or a callable, but is a "
+            f"{type(choice).__name__}; pass its class, or functools.partial of it"
+        )
+    return choice
+
+
+def _stored(link: Link, data: Data, validation: Data, axis: str | None) -> StoredFrames | None:
+    def read(name: str, source: Data) -> Frames:
+        if isinstance(source, Frames):
+            return source
+        return read_frames(checks.path(name, source), link, axis)
+
+    if data is None:
+        for name, value in (("validation.file", validation), ("data.frame_axis", axis)):
+            if value is not None:
+                raise InputError(f"{name} has no effect without stored frames in data.file")
+        return None
+    held_out = None if validation is None else read("validation.file", validation)
+    return StoredFrames.split(link, read("data.file", data), held_out)
+
+
+def _trainer_options(
+    link: Link, recipe: Recipe, steps: int | None, callbacks: Any, given: dict[str, Any]
+) -> dict[str, Any]:
+    for name, key, value in (("steps", "max_steps", steps), ("callbacks", "callbacks", callbacks)):
+        if value or value == 0:
+            if key in given:
+                raise InputError(f"{name} and trainer.{key} are both set; keep one")
+            given[key] = value
+    device = link.waveform.device
+    defaults = {
+        "max_steps": recipe.max_steps,
+        "gradient_clip_val": recipe.gradient_clip_val,
+        "accelerator": device.type,
+    }
+    if device.index is not None and device.type != "cpu" and given.get("devices", 1) == 1:
+        given["devices"] = [device.index]
+    return defaults | given

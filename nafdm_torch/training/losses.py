@@ -1,0 +1,39 @@
+"""Losses. Each takes logits and bits as floats, both ``[B, N * bits_per_symbol]``."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.nn.functional import binary_cross_entropy_with_logits
+
+from nafdm_torch.errors import InputError
+
+Loss = Callable[[Tensor, Tensor], Tensor]
+
+
+def cross_entropy(logits: Tensor, bits: Tensor) -> Tensor:
+    """Bitwise cross-entropy of each frame, ``[B]``."""
+    return binary_cross_entropy_with_logits(logits, bits.to(logits), reduction="none").mean(-1)
+
+
+def squared_error(logits: Tensor, bits: Tensor) -> Tensor:
+    """Mean squared error of each frame's bit probabilities, ``[B]``."""
+    return (logits.sigmoid() - bits.to(logits)).square().mean(-1)
+
+
+LOSSES: dict[str, Loss] = {"bce": cross_entropy, "mse": squared_error}
+
+
+def by_frame(loss: Loss, logits: Tensor, bits: Tensor, even_weights: bool) -> Tensor:
+    """``[B]`` from a loss that gives a value for each bit, for each frame, or for the batch."""
+    bits = bits.to(logits)
+    values = loss(logits, bits)
+    if not isinstance(values, Tensor) or (values.ndim and len(values) != len(logits)):
+        found = list(values.shape) if isinstance(values, Tensor) else type(values).__name__
+        raise InputError(f"the loss returned {found}, but must give one value, or one a frame")
+    if values.ndim:
+        return values.reshape(len(logits), -1).mean(-1)
+    if even_weights:
+        return values.expand(len(logits))
+    frames = zip(logits.split(1), bits.split(1), strict=True)
+    return torch.stack([loss(*frame) for frame in frames])

@@ -1,0 +1,65 @@
+"""Training one model over a range of links."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from torch import Tensor, nn
+
+from nafdm_torch import checks
+from nafdm_torch.errors import InputError
+from nafdm_torch.link import Link
+from nafdm_torch.waveforms import Waveform
+
+Ranges = Mapping[str, Sequence[float]]
+# Each setting that can vary, and the part of the link that has it.
+PARTS = {"alpha": "waveform", "kappa": "csi", "speed_kmh": "channel", "max_doppler": "channel"}
+
+
+def check_ranges(link: Link, ranges: Ranges) -> None:
+    for name, ends in ranges.items():
+        part = getattr(link, PARTS[checks.one_of("ranges", name, PARTS)])
+        if name not in part.options:
+            others = [key for key in PARTS if PARTS[key] == PARTS[name] and key in part.options]
+            way = f"; vary {others[0]} in its place" if others else ""
+            raise InputError(f"{name} cannot vary, as {type(part).__name__} has no {name}{way}")
+        if name == "alpha" and isinstance(part.alpha, Tensor):
+            raise InputError("alpha cannot both vary and be learned; choose one")
+        for end in ends:
+            _with_option(part, name, end)
+
+
+def by_config_key(ranges: Ranges) -> dict[str, list[float]]:
+    return {f"{PARTS[name]}.{name}": list(ends) for name, ends in ranges.items()}
+
+
+@contextmanager
+def varied(
+    link: Link, detector: nn.Module, ranges: Ranges, positions: Sequence[float]
+) -> Iterator[None]:
+    """Move each setting to its position in its range, from 0 to 1, and back afterwards."""
+    with ExitStack() as undo:
+
+        def put(owner: nn.Module, attribute: str, value: Any) -> None:
+            undo.callback(setattr, owner, attribute, getattr(owner, attribute))
+            setattr(owner, attribute, value)
+
+        for (name, (low, high)), position in zip(ranges.items(), positions, strict=False):
+            value = min(low + (high - low) * position, high)
+            if name == "alpha":
+                # The receiver knows alpha, so its own copies of the waveform move along.
+                sent = link.waveform.describe()
+                held = [layer for layer in detector.modules() if isinstance(layer, Waveform)]
+                for waveform in {link.waveform, *(w for w in held if _same_but_prefix(w, sent))}:
+                    put(waveform, "alpha", value)
+            else:
+                put(link, PARTS[name], _with_option(getattr(link, PARTS[name]), name, value))
+        yield
+
+
+def _same_but_prefix(waveform: Waveform, sent: dict[str, Any]) -> bool:
+    return waveform.describe() | {"cp_length": 0} == sent | {"cp_length": 0}
+
+
+def _with_option(part: Any, name: str, value: float) -> Any:
+    return type(part)(**(part.options | {name: value}))

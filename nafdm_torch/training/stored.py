@@ -1,0 +1,59 @@
+"""Stored frames as training data, with a part held out for validation."""
+
+import hashlib
+from dataclasses import dataclass
+
+import torch
+
+from nafdm_torch import checks
+from nafdm_torch.errors import InputError
+from nafdm_torch.link import Frames, Link
+from nafdm_torch.streams import Stream, generator_for
+
+HELD_OUT_SHARE = 0.2
+
+
+@dataclass(frozen=True)
+class StoredFrames:
+    training: Frames
+    validation: Frames
+
+    @classmethod
+    def split(cls, link: Link, frames: Frames, validation: Frames | None = None) -> "StoredFrames":
+        """Without ``validation``, a random fifth is held out, which is the same for every seed."""
+        frames = _flat(link, frames)
+        if validation is not None:
+            return cls(frames, _flat(link, validation))
+        if len(frames) < 2:
+            raise InputError("one stored frame cannot serve both training and validation")
+        order = torch.randperm(len(frames), generator=generator_for(Stream.VALIDATION, 0))
+        held = max(1, round(HELD_OUT_SHARE * len(frames)))
+        return cls(frames[order[held:]], frames[order[:held]])
+
+
+def content_digest(frames: Frames) -> str:
+    digest = hashlib.sha256(repr(frames.channel.delays).encode())
+    for tensor in (frames.bits, frames.received, frames.channel.taps, frames.noise_var):
+        digest.update(tensor.resolve_conj().cpu().contiguous().numpy().data)
+    return digest.hexdigest()[:16]
+
+
+def _flat(link: Link, frames: Frames) -> Frames:
+    """One frame to a row, also where they came as codewords, and cut off from any graph."""
+    size = link.waveform.num_subcarriers
+    checks.last_dimension("the stored frames' received", frames.received, size)
+    checks.last_dimension("the stored frames' bits", frames.bits, link.frame_bits)
+    shape, taps = frames.received.shape[:-1], frames.channel.taps.detach()
+    if frames.bits.shape[:-1] != shape or not shape.numel():
+        raise InputError(
+            f"the stored frames have received {list(frames.received.shape)} and bits "
+            f"{list(frames.bits.shape)}, but need the bits of each frame"
+        )
+    bits = frames.bits.reshape(-1, link.frame_bits).to(torch.int8)
+    return Frames(
+        bits,
+        bits,
+        frames.received.detach().reshape(-1, size),
+        frames.channel.with_taps(taps.expand(*shape, -1, -1).reshape(-1, *taps.shape[-2:])),
+        torch.as_tensor(frames.noise_var).detach().expand(shape).reshape(-1),
+    )
