@@ -1,1 +1,1 @@
-"""Measurements behind the figures in docs/. Run them with ``make bench`` and ``make comparison``."""
+"""Measurements behind the figures in docs/: ``make bench`` and ``make comparison``."""

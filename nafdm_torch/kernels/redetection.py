@@ -192,7 +192,7 @@ def _merge(
 
 @helper
 def calibrate(before: Grid, after: Grid, weights: Any) -> None:
-    """The twin of ``Calibration``, in place on ``after``."""
+    """The compiled ``Calibration``, in place on ``after``."""
     own, earlier, knee = weights[0], weights[1], weights[2]
     for bit in range(after.rows):
         logit = after[bit]

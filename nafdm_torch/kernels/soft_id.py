@@ -1,4 +1,4 @@
-"""The kernel of soft ID and of its unrolled twin."""
+"""The kernel of soft ID and of its unrolled form."""
 
 from typing import Any
 
