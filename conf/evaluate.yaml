@@ -10,6 +10,7 @@ defaults:
 
 modulation:
   order: 4
+  labels: default # or matlab, or ts38211 for its diagonal BPSK
 csi:
   kappa: 0
   distribution: disc

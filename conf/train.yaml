@@ -13,6 +13,7 @@ defaults:
 
 modulation:
   order: 4
+  labels: default # or matlab, or ts38211 for its diagonal BPSK
 csi:
   kappa: 0
   distribution: disc
@@ -31,6 +32,11 @@ data:
   kappa: null
   file: null # a .mat or .npz file of frames with their bits, in place of simulated ones
   frame_axis: null # rows or columns, where that file's shapes leave it open
+convention: # of the transmitter that wrote data.file
+  doppler_sign: -1 # or 1
+  time_origin: frame # or prefix
+  doppler_at: receiver # or transmitter
+  domain: time # or symbols
 optimizer:
   lr: ${oc.select:detector.training.lr,0.02}
   waveform_lr: 1e-4

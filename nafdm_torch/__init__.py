@@ -18,6 +18,8 @@ if TYPE_CHECKING:
         DoublySelectiveChannel,
         ImperfectCSI,
         ProfileChannel,
+        Pulse,
+        StoredChannel,
         TDLChannel,
     )
     from nafdm_torch.coding import LDPCCode
@@ -39,7 +41,13 @@ if TYPE_CHECKING:
         load_weights,
         save_detector,
     )
-    from nafdm_torch.errors import InputError, LinkMismatchWarning, ResultWarning
+    from nafdm_torch.errors import (
+        InputError,
+        LinkMismatchWarning,
+        MisfitWarning,
+        ResultWarning,
+        SettingWarning,
+    )
     from nafdm_torch.link import Frames, Link
     from nafdm_torch.reporting.overlay import plot
     from nafdm_torch.runs.evaluation import evaluate
@@ -75,11 +83,15 @@ __all__ = [
     "LearnedDetector",
     "Link",
     "LinkMismatchWarning",
+    "MisfitWarning",
     "ProfileChannel",
+    "Pulse",
     "ResultWarning",
     "Results",
+    "SettingWarning",
     "SoftID",
     "SphereDecoder",
+    "StoredChannel",
     "TDLChannel",
     "UnfoldedEP",
     "UnfoldedPIC",

@@ -3,7 +3,6 @@
 import math
 import os
 from collections.abc import Collection, Iterable, Mapping
-from fractions import Fraction
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -26,11 +25,15 @@ MAX_TEXT_BYTES = 1 << 20
 
 
 def real_number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
-    """``value`` as a finite float in [low, high]. Text such as ``1e5`` or ``5/64`` counts."""
+    """``value`` as a finite float in [low, high]. Text such as ``1e5`` or ``1.5/64`` counts."""
     try:
         if isinstance(value, bool):
             raise TypeError
-        number = float(Fraction(value) if isinstance(value, str) and "/" in value else value)
+        if isinstance(value, str) and "/" in value:
+            above, below = value.split("/")
+            number = float(above) / float(below)
+        else:
+            number = float(value)
     except (TypeError, ValueError, ZeroDivisionError, OverflowError):
         raise InputError(f"{name}={value!r} is not a number") from None
     if not math.isfinite(number):
@@ -59,6 +62,12 @@ def whole_number(name: str, value: Any, low: float = 0, high: float = math.inf) 
 
 def seed(value: Any) -> int:
     return whole_number("seed", value, 0, 2**63)
+
+
+def sign(name: str, value: Any) -> int:
+    if real_number(name, value) not in (-1, 1):
+        raise InputError(f"{name}={value} must be -1 or 1")
+    return int(real_number(name, value))
 
 
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:

@@ -1,6 +1,7 @@
 """Gray-labelled QAM: mapping, and soft demapping one axis at a time."""
 
 import math
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -11,21 +12,29 @@ from nafdm_torch.description import Described
 from nafdm_torch.errors import InputError
 
 ORDERS = (2, 4, 16, 64, 256)
+LABELS = ("default", "matlab", "ts38211")
 
 
 class QAM(Described):
-    """BPSK or square QAM of unit mean energy, with the labels of 3GPP TS 38.211.
+    """BPSK or square QAM of unit mean energy, with Gray labels.
 
-    Even bits of a symbol select its real level and odd bits its imaginary level, so every sum
-    over the M points splits exactly into two sums over sqrt(M) levels.
+    Each bit selects on one axis alone, so every sum over the M points splits exactly into two sums
+    over sqrt(M) levels. Other labels only reorder and invert the bits of the default ones.
+
+    Args:
+        order: M.
+        labels: ``"default"`` is the QAM of 3GPP TS 38.211, whose even bits select the real level,
+            with BPSK at +1 and -1. ``"ts38211"`` also has that standard's BPSK, which lies on the
+            diagonal. ``"matlab"`` is ``qammod`` with Gray coding, most significant bit first.
 
     >>> QAM(4).map(torch.tensor([0, 0, 1, 0])) * 2**0.5
     tensor([ 1.0000+1.0000j, -1.0000+1.0000j])
     """
 
     _like: Tensor
+    later_options: ClassVar = {"labels": "default"}
 
-    def __init__(self, order: int = 4) -> None:
+    def __init__(self, order: int = 4, labels: str = "default") -> None:
         super().__init__()
         order = checks.whole_number("order", order)
         if order not in ORDERS:
@@ -40,11 +49,25 @@ class QAM(Described):
         shifts = torch.arange(self.bits_per_axis - 1, -1, -1)
         self._labels = (torch.arange(self.num_levels)[:, None] >> shifts) & 1
         self._levels = self._amplitude(1.0 - 2.0 * self._labels.double()[..., None])[:, 0]
+        labels = checks.one_of("labels", labels, LABELS)
+        self.labels = "default" if labels == "ts38211" and order > 2 else labels
+        self.options.update(order=order, labels=self.labels)
+        #: The phase factor of the real axis.
+        self.turn: complex = (1 + 1j) / math.sqrt(2) if self.labels == "ts38211" else 1
+        # MATLAB gives all the real bits first. It counts from the upper left corner, where the
+        # default counts from the upper right of the centre.
+        position = torch.arange(self.bits_per_symbol)
+        self._matlab_place = (
+            position % self.num_axes * self.bits_per_axis + position // self.num_axes
+        )
+        self._matlab_inverts = position != 1
         # Only this follows .to(), so that a cast to single and back costs no accuracy.
         self.register_buffer("_like", torch.empty(0), persistent=False)
 
     def extra_repr(self) -> str:
-        return f"order={self.order}"
+        return ", ".join(
+            f"{key}={value}" for key, value in self.describe().items() if key != "class"
+        )
 
     @property
     def name(self) -> str:
@@ -68,7 +91,7 @@ class QAM(Described):
 
     @property
     def level_labels(self) -> Tensor:
-        """The bits of each level, ``[Q, bits_per_axis]``."""
+        """The bits of each level under the default labels, ``[Q, bits_per_axis]``."""
         return self._labels
 
     def map(self, bits: Tensor, dtype: torch.dtype | None = None) -> Tensor:
@@ -86,18 +109,48 @@ class QAM(Described):
             raise InputError("bits holds values outside 0 and 1")
         if dtype is None:
             dtype = torch.promote_types(bits.dtype, self._like.dtype.to_complex())
-        return self.from_axes(self._amplitude(1 - 2 * self._by_axis(bits).to(dtype.to_real())))
+        signs = self._by_axis(1 - 2 * bits.to(dtype.to_real()))
+        return self.from_axes(self._amplitude(signs))
 
     def forward(self, bits: Tensor) -> Tensor:
         return self.map(bits)
 
     def to_axes(self, symbols: Tensor) -> Tensor:
         """Complex ``[..., N]`` to real ``[..., N, num_axes]``."""
+        symbols = symbols if self.turn == 1 else symbols / self.turn
         return torch.view_as_real(symbols.resolve_conj())[..., : self.num_axes]
 
     def from_axes(self, axes: Tensor) -> Tensor:
         real = axes[..., 0]
-        return torch.complex(real, axes[..., 1] if self.num_axes == 2 else torch.zeros_like(real))
+        imaginary = axes[..., 1] if self.num_axes == 2 else torch.zeros_like(real)
+        symbols = torch.complex(real, imaginary)
+        return symbols if self.turn == 1 else symbols * self.turn
+
+    def to_default_labels(self, signed: Tensor) -> Tensor:
+        """Logits or signs ``[..., N * bits_per_symbol]``, as the default labels have them."""
+        if self.labels != "matlab":
+            return signed
+        by_symbol = signed.unflatten(
+            -1, (signed.shape[-1] // self.bits_per_symbol, self.bits_per_symbol)
+        )
+        moved = by_symbol[..., self._matlab_place.to(signed.device)]
+        return torch.where(self._matlab_inverts.to(signed.device), -moved, moved).flatten(-2)
+
+    def from_default_labels(self, signed: Tensor) -> Tensor:
+        """The reverse of :meth:`to_default_labels`."""
+        if self.labels != "matlab":
+            return signed
+        by_symbol = signed.unflatten(
+            -1, (signed.shape[-1] // self.bits_per_symbol, self.bits_per_symbol)
+        )
+        inverted = torch.where(self._matlab_inverts.to(signed.device), -by_symbol, by_symbol)
+        return inverted[..., self._matlab_place.argsort().to(signed.device)].flatten(-2)
+
+    def default_bits(self, bits: Tensor) -> Tensor:
+        """The default labels of the symbols that ``bits`` select."""
+        if self.labels != "matlab":
+            return bits
+        return (self.to_default_labels(2 * bits.to(torch.int8) - 1) > 0).to(bits.dtype)
 
     def clip(self, symbols: Tensor) -> Tensor:
         """Hold each axis between the outermost levels."""
@@ -128,15 +181,15 @@ class QAM(Described):
     def bit_logits(self, scores: Tensor, max_log: bool = False) -> Tensor:
         """Level scores ``[..., N, num_axes, Q]`` to logits ``[..., N * bits_per_symbol]``."""
         if self.num_levels == 2:
-            return (scores[..., 1] - scores[..., 0]).flatten(-2)
+            return self.from_default_labels((scores[..., 1] - scores[..., 0]).flatten(-2))
         by_bit = self._labels.T.argsort(dim=-1, stable=True).unflatten(-1, (2, -1))
         halves = scores[..., by_bit.to(scores.device)]
         total = halves.amax(-1) if max_log else halves.logsumexp(-1)
-        return (total[..., 1] - total[..., 0]).mT.flatten(-3)
+        return self.from_default_labels((total[..., 1] - total[..., 0]).mT.flatten(-3))
 
     def decide(self, logits: Tensor) -> Tensor:
         """The symbols ``[..., N]`` whose bits have the signs of ``logits``."""
-        signs = 1 - 2 * (self._by_axis(logits) > 0).to(logits.dtype)
+        signs = self._by_axis(1 - 2 * (logits > 0).to(logits.dtype))
         return self.from_axes(self._amplitude(signs))
 
     def soft_symbols(self, logits: Tensor) -> Tensor:
@@ -167,7 +220,8 @@ class QAM(Described):
         mean = probability @ levels
         return mean, (probability * (levels - mean[..., None]) ** 2).sum(-1)
 
-    def _by_axis(self, per_bit: Tensor) -> Tensor:
+    def _by_axis(self, signed: Tensor) -> Tensor:
+        per_bit = self.to_default_labels(signed)
         count = per_bit.shape[-1] // self.bits_per_symbol
         return per_bit.unflatten(-1, (count, self.bits_per_axis, self.num_axes))
 

@@ -5,18 +5,24 @@ import inspect
 import os
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from torch import nn
 
 from nafdm_torch.digests import digest
 from nafdm_torch.errors import InputError
 
+# How a difference names an option that one description leaves out.
+ABSENT = "default"
+
 
 class Described(nn.Module):
     """An ``nn.Module`` that remembers its constructor's arguments, other than modules."""
 
     options: dict[str, Any]
+    #: Options that a release lacked, each with the value that stands for that release's behaviour.
+    #: A description leaves them out at that value, so that a stored run is still the same run.
+    later_options: ClassVar[Mapping[str, Any]] = {}
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         module = super().__new__(cls)
@@ -36,7 +42,8 @@ class Described(nn.Module):
 
     def describe(self) -> dict[str, Any]:
         """The class and its options, as plain data."""
-        return describe(self)
+        later, described = self.later_options, describe(self)
+        return {k: value for k, value in described.items() if k not in later or value != later[k]}
 
 
 def accepted_options(target: Any) -> dict[str, inspect.Parameter]:
@@ -132,6 +139,9 @@ def differences(before: Any, now: Any, key: str = "") -> list[str]:
         return [
             line
             for name in names
-            for line in differences(before.get(name), now.get(name), f"{key}.{name}".lstrip("."))
+            for line in differences(
+                before.get(name, ABSENT), now.get(name, ABSENT), f"{key}.{name}".lstrip(".")
+            )
         ]
-    return [] if before == now else [f"{key}={before} (now {now})"]
+    same = before == now or all(value is None or value is ABSENT for value in (before, now))
+    return [] if same else [f"{key}={before} (now {now})"]

@@ -3,6 +3,7 @@
 import difflib
 import importlib
 import re
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from types import ModuleType
@@ -26,6 +27,18 @@ class ResultWarning(UserWarning):
 
 class LinkMismatchWarning(ResultWarning):
     """A detector runs on a link that it was not built or trained for."""
+
+
+class SettingWarning(ResultWarning):
+    """A setting, or a part of a file, has no effect."""
+
+
+class MisfitWarning(ResultWarning):
+    """Recorded frames do not fit the model that they are read with."""
+
+
+def no_effect(setting: str, reason: str) -> None:
+    warnings.warn(f"{setting} has no effect {reason}", SettingWarning, stacklevel=3)
 
 
 def suggest(word: object, known: Iterable[str]) -> str:

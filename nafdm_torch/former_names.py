@@ -15,7 +15,7 @@ MOVED = {
     "cli.export": ["runs.export"],
     "cli.figures": ["paper.figures"],
     "kernels.grids": ["kernels.simd.grids"],
-    "kernels.jit": ["kernels.simd.compiling", "kernels.simd.threads"],
+    "kernels.jit": ["kernels.simd.cache", "kernels.simd.compiling", "kernels.simd.threads"],
     "kernels.lane_types": ["kernels.simd.lane_types"],
     "kernels.lanes": ["kernels.simd.lanes"],
     "kernels.transpose": ["kernels.simd.transpose"],

@@ -20,11 +20,13 @@ from nafdm_torch.channels.noise import noise_variance
 from nafdm_torch.coding import LDPCCode
 from nafdm_torch.constellation import QAM
 from nafdm_torch.errors import InputError
-from nafdm_torch.waveforms import Waveform
+from nafdm_torch.waveforms import NOTFS, Waveform
 
 
 def describe_transmitter(waveform: Waveform, constellation: QAM) -> dict[str, Any]:
-    return {"waveform": waveform.describe(), "modulation": {"order": constellation.order}}
+    labels = {} if constellation.labels == "default" else {"labels": constellation.labels}
+    modulation = {"order": constellation.order, **labels}
+    return {"waveform": waveform.describe(), "modulation": modulation}
 
 
 @dataclass(frozen=True)
@@ -83,17 +85,17 @@ class Link(nn.Module):
     ) -> None:
         super().__init__()
         self.waveform, self.constellation, self.code = waveform, constellation, code
-        self.channel = DoublySelectiveChannel() if channel is None else channel
+        size = waveform.num_subcarriers
+        self.channel = DoublySelectiveChannel() if channel is None else channel.sized(size)
         self.csi = ImperfectCSI() if csi is None else csi
         self.noise = AWGN()
         self.backend = checks.one_of("backend", backend, ("auto", "torch"))
-        size = waveform.num_subcarriers
         self.frame_bits = size * constellation.bits_per_symbol
-        longest = max(self.channel.delays(size))
-        if waveform.cp_length < longest:
+        if waveform.cp_length < (needed := self.channel.prefix_needed(size)):
+            what = "longest delay" if min(self.channel.delays(size)) >= 0 else "span with its pulse"
             raise InputError(
-                f"waveform.cp_length={waveform.cp_length} is shorter than the channel's longest "
-                f"delay ({longest} samples); set it to {longest} or more"
+                f"waveform.cp_length={waveform.cp_length} is shorter than the channel's {what} "
+                f"({needed} samples); set it to {needed} or more. {self.derived}".rstrip(". ")
             )
         if code is not None and code.frame_bits != self.frame_bits:
             raise InputError(
@@ -135,6 +137,21 @@ class Link(nn.Module):
         ]
         return ", ".join(filter(None, parts))
 
+    @property
+    def derived(self) -> str:
+        """What a channel in physical units comes to on this link; empty for any other."""
+        waveform, model = self.waveform, self.channel
+        if not (text := model.derived(waveform.num_subcarriers)):
+            return ""
+        text = f"{model.name}: {text}."
+        if isinstance(waveform, NOTFS) and (spacing := getattr(model, "spacing_in_use", None)):
+            text += (
+                f" channel.subcarrier_spacing_hz={spacing:g} is taken for that of the whole frame; "
+                f"if it is that of one time slot, set channel.sample_rate_hz="
+                f"{spacing * waveform.delay_bins:.0f} in its place."
+            )
+        return text
+
     def describe(self) -> dict[str, Any]:
         """All that the frames depend on, apart from seed and SNR."""
         return describe_transmitter(self.waveform, self.constellation) | {
@@ -175,6 +192,7 @@ class Link(nn.Module):
             and not gradients
         )
         paths = isinstance(model, RayleighPaths) and type(model).sample is RayleighPaths.sample
+        paths = paths and getattr(model, "pulse", None) is None and waveform.has_cyclic_prefix
         if compiled and len(bits) and paths:
             from nafdm_torch.kernels.tables import is_compact
             from nafdm_torch.kernels.transmit import transmit
@@ -186,6 +204,7 @@ class Link(nn.Module):
                 return transmit(waveform, self.constellation, bits, gains, delays, dopplers)
         samples = waveform.modulate(self.constellation.map(bits, dtype))
         channel = model.sample(bits.shape[:-1], size, generator, dtype).to(bits.device)
+        channel = waveform.behind_prefix(channel)
         return channel.apply(samples), channel
 
 

@@ -25,7 +25,7 @@ def test_python_examples_run_and_their_assertions_hold(page):
 
 def test_the_example_experiment_and_profile_run(run):
     Path("mine.yaml").write_text(*blocks(ROOT / "docs/config.md", "yaml"))
-    Path("site.csv").write_text(*blocks(ROOT / "docs/formats.md", "csv"))
+    Path("site.csv").write_text(*blocks(ROOT / "docs/channels.md", "csv"))
     run(
         "evaluate",
         "experiment=mine.yaml",

@@ -258,3 +258,14 @@ def test_the_wheel_runs_every_command_and_compiles_once_outside_itself(tmp_path,
     assert {p.relative_to(ROOT) for p in (ROOT / "conf").rglob("*.yaml")} == {
         p.relative_to(installed / "nafdm_torch") for p in installed.rglob("*.yaml")
     }
+
+
+def test_sigterm_under_ray_exits_as_documented(tmp_path):
+    settings = ("detectors=[mmse]", "snr_db=10", "stop.frame_errors=null", "stop.max_frames=1e9")
+    process = start(
+        "evaluate.py", *settings, "executor=ray", "executor.workers=1", f"output_dir={tmp_path}"
+    )
+    wait_for(lambda: frames_done(tmp_path), process)
+    process.send_signal(signal.SIGTERM)
+    said = finish(process, 143)
+    assert "The same command goes on" in said and "SIGTERM" not in said

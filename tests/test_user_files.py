@@ -1,9 +1,11 @@
-"""Frames, experiment files and delay profiles, as people really save them."""
+"""Frames and experiment files, as people really save them."""
 
 import json
+import struct
 import zipfile
 from pathlib import Path
 
+import h5py
 import hdf5storage
 import numpy as np
 import pytest
@@ -12,7 +14,6 @@ import torch
 from support import DATA, normal, read_rows, seeded
 
 import nafdm_torch as nt
-from nafdm_torch.files.profile_csv import read_profile
 from nafdm_torch.recordings import Recording
 
 WAVEFORM, QAM = nt.NAFDM(), nt.QAM(4)
@@ -156,6 +157,60 @@ def test_damaged_and_oversized_files_are_refused(refused):
     assert "above the limit" in refused("detect", "input=huge.npz")
 
 
+def matlab_object(name):
+    """A variable as MATLAB saves a string, a datetime or a table: with no size in its header."""
+
+    def element(kind, content):
+        return struct.pack("<II", kind, len(content)) + content.ljust(
+            -(-len(content) // 8) * 8, b"\0"
+        )
+
+    numbers = [
+        (6, struct.pack("<II", 13, 0)),
+        (5, struct.pack("<ii", 1, 1)),
+        (1, b""),
+        (6, bytes(4)),
+    ]
+    parts = [(6, struct.pack("<II", 17, 0)), (1, name), (1, b"MCOS"), (1, b"string")]
+    parts.append((14, b"".join(element(*part) for part in numbers)))
+    return element(14, b"".join(element(*part) for part in parts))
+
+
+@pytest.mark.parametrize("name", ["in.mat", "in73.mat"])
+def test_a_workspace_opens_whatever_else_is_in_it(run, refused, name):
+    (arrays, expected), (write, read) = recording(), FORMATS[name]
+    write(
+        name,
+        arrays
+        | {"taps": np.array(4.0), "link": {"budget": 3.0}, "notes": np.array([1, "a"], object)},
+    )
+    if name == "in.mat":
+        whole = Path(name).read_bytes()
+        Path(name).write_bytes(
+            whole[:128] + matlab_object(b"who") + whole[128:] + matlab_object(b"when")
+        )
+        with pytest.raises(TypeError):
+            scipy.io.whosmat(name)
+    else:
+        with h5py.File(name, "a") as file:
+            file.create_dataset("who", data=np.ones((1, 6), "u4")).attrs["MATLAB_class"] = b"string"
+            file["gone"] = h5py.SoftLink("/nowhere")
+    run("detect", f"input={name}")
+    assert np.array_equal(read(name.replace(".", "_detected."))["bits"], expected.bits)
+    if name == "in73.mat":
+        with h5py.File(name, "a") as file:
+            file["gains"].attrs["MATLAB_class"] = b"table"
+        assert "gains holds a struct, cell, object" in refused("detect", f"input={name}")
+
+
+def test_octaves_own_formats_are_told_how_to_save(refused):
+    Path("text.mat").write_text("# Created by Octave 7.3.0\n# name: received\n# type: scalar\n1\n")
+    with h5py.File("hdf5.mat", "w") as file:
+        file.create_group("received").attrs["OCTAVE_NEW_FORMAT"] = 1
+    for name in ("text.mat", "hdf5.mat"):
+        assert f"save -v7 {name}" in refused("detect", f"input={name}")
+
+
 EXPERIMENT = """\
 label: 1.10
 waveform: {type: sefdm, alpha: 0.9}
@@ -221,52 +276,3 @@ def test_an_experiment_in_hydras_own_style(run):
 def test_a_bad_experiment_file_is_named(refused, text, message):
     Path("bad.yaml").write_text(text)
     assert message in refused("evaluate", "experiment=bad.yaml")
-
-
-@pytest.mark.parametrize("encoding", [*ENCODINGS, "cp1252"])
-@pytest.mark.parametrize(
-    "text",
-    [
-        "delay_ns,power_db\n0,0\n1500,-1.5\n",
-        "0, 0\n\n1.5e3, -1.5",
-        "Messung im Büro;\n;\nPower (dB);Delay [µs]\n0;0\n-1,5;1,5\n;\n",
-        'tap,"Delay, ns","Power, dB"\n1,0,0\n2,1500,"-1,5"\n',
-        "My profile\n0\t0\n1500\t-1.5\n",
-        "# ns dB\n0   0\n1500  -1.5\n",
-    ],
-)
-def test_a_delay_profile_as_spreadsheets_save_it(tmp_path, text, encoding):
-    (tmp_path / "p.csv").write_text(text, encoding, newline="\r\n")
-    assert read_profile(tmp_path / "p.csv") == ([0, 1500], [0, -1.5])
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("delay,power\n0,0\n", "delay_ns and power_db"),
-        ("delay_ns,power_db\n0,0\n30,-1,5\n", "line 3"),
-        ("delay_ns;power_db\n0;0\n1.090;-7\n", "thousands"),
-        ("delay_ns,power_db\n0,0\n#N/A,-3\n", "'#N/A'"),
-        ("delay_samples power_db\n0 0\n3 -3\n", "delay_ns and power_db"),
-        ("delay_ns,power_db\n0,nan\n", "'nan'"),
-        ("delay_ns,power_db\n", "number of paths"),
-    ],
-)
-def test_a_doubtful_delay_profile_is_refused(tmp_path, text, message):
-    (tmp_path / "p.csv").write_text(text)
-    with pytest.raises(nt.InputError, match=message):
-        read_profile(tmp_path / "p.csv")
-
-
-def test_an_edited_profile_is_another_link(run, refused):
-    settings = (
-        "channel=profile",
-        "channel.profile=p.csv",
-        "detectors=[mmse]",
-        "snr_db=5",
-        "output_dir=out",
-    )
-    Path("p.csv").write_text("0,0\n1500,-3\n")
-    run("evaluate", *settings)
-    Path("p.csv").write_text("0,0\n1500,-6\n")
-    assert "channel.powers_db" in refused("evaluate", *settings)

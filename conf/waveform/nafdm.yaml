@@ -4,3 +4,4 @@ alpha: 0.85
 c1: null # null: (2 ceil(max Doppler) + 1) / 2N, from the channel
 c2: 0.0
 cp_length: 8
+prefix: cyclic # or chirp

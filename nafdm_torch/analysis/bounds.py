@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from nafdm_torch.analysis.closed_forms import awgn_ber, diversity_ber, rayleigh_ber
-from nafdm_torch.channels import AWGNChannel, Channel, RayleighPaths
+from nafdm_torch.channels import AWGNChannel, Channel, ChannelModel, RayleighPaths
 from nafdm_torch.channels.noise import noise_variance
 from nafdm_torch.constellation import QAM
 from nafdm_torch.detectors.linear import MIN_GAIN
@@ -42,7 +42,7 @@ def baselines(link: Link, snr_db: Sequence[float], seed: int = 0) -> list[Baseli
         exact = np.zeros(len(snr_db))
         if isinstance(link.channel, AWGNChannel):
             curves["AWGN, closed form"] = awgn_ber(order, snr_db), exact
-        elif isinstance(link.channel, RayleighPaths) and _is_flat(link, link.channel):
+        elif _is_rayleigh(link.channel) and _is_flat(link, link.channel):
             curves["Rayleigh, closed form"] = rayleigh_ber(order, snr_db), exact
     return [
         Baseline(name, float(snr), float(ber), float(error))
@@ -52,8 +52,14 @@ def baselines(link: Link, snr_db: Sequence[float], seed: int = 0) -> list[Baseli
     ]
 
 
+def _is_rayleigh(model: ChannelModel) -> TypeGuard[RayleighPaths]:
+    return isinstance(model, RayleighPaths) and model.gaussian
+
+
 def _is_flat(link: Link, model: RayleighPaths) -> bool:
     """Whether each symbol meets one Rayleigh gain and no interference."""
+    if model.pulse is not None:
+        return False
     one_delay = len(set(model.delays(link.waveform.num_subcarriers))) == 1
     still = model.max_doppler() == 0 and (one_delay or link.waveform.name == "OFDM")
     return still or len(model.powers) == 1
@@ -69,21 +75,22 @@ def matched_filter_bound(
     """
     size, model, order = link.waveform.num_subcarriers, link.channel, link.constellation.order
     generator, delays = generator_for(Stream.ANALYSIS, seed), model.delays(size)
-    exact_gains = isinstance(model, RayleighPaths)
+    exact_gains = _is_rayleigh(model)
     draws = min(512 if exact_gains else 8192, max(8, 2**22 // (size * len(delays))))
     index = torch.randint(size, (draws,), generator=generator).to(link.waveform.device)
     pulses = link.waveform.subcarriers(index).cpu()
-    if isinstance(model, RayleighPaths):
+
+    def echo(channel: Channel) -> Tensor:
+        return link.waveform.behind_prefix(channel.to(link.waveform.device)).to("cpu").apply(pulses)
+
+    if _is_rayleigh(model):
         _, dopplers = model.draw_paths([draws], generator)
         gains = torch.tensor(model.powers, dtype=torch.float64).sqrt()
-        paths = zip(gains, delays, dopplers.T, strict=True)
-        echoes = [
-            Channel.from_paths(g[None], [d], v[:, None], size).apply(pulses) for g, d, v in paths
-        ]
+        echoes = [echo(model.channel_of(alone, dopplers, size)) for alone in gains.diag() + 0j]
         powers = torch.linalg.svdvals(torch.stack(echoes, dim=-1)).square().numpy()
         return _mean([diversity_ber(order, snr, powers) for snr in snr_db])
     channel = model.sample([draws], size, generator, torch.complex128)
-    gain_db = 10 * squared_magnitude(channel.apply(pulses)).sum(-1).log10().numpy()
+    gain_db = 10 * squared_magnitude(echo(channel)).sum(-1).log10().numpy()
     return _mean([awgn_ber(order, snr + gain_db) for snr in snr_db])
 
 
@@ -99,7 +106,7 @@ def mmse_ber(link: Link, snr_db: Sequence[float], seed: int = 0) -> tuple[np.nda
     for _ in range(8):
         channel, weight = _deep_fades(link, min(512, 2**19 // size**2), generator)
         bits = torch.randint(2, (len(weight), link.frame_bits), generator=generator)
-        dense = channel.matrix()
+        dense = link.waveform.behind_prefix(channel.to(link.waveform.device)).matrix().cpu()
         gains, modes = torch.linalg.eigh(dense.mH @ dense)
         gains, modes = gains.clamp_min(0), matrix @ modes
         sent, spread = qam.map(bits, double)[:, None] @ modes.conj(), squared_magnitude(modes)
@@ -115,7 +122,7 @@ def mmse_ber(link: Link, snr_db: Sequence[float], seed: int = 0) -> tuple[np.nda
 def _deep_fades(link: Link, draws: int, generator: torch.Generator) -> tuple[Channel, Tensor]:
     """Channels with weak ones over-represented, and the importance weights that undo it."""
     size, model = link.waveform.num_subcarriers, link.channel
-    if not isinstance(model, RayleighPaths):
+    if not _is_rayleigh(model):
         return model.sample([draws], size, generator, torch.complex128), torch.ones(draws)
     gains, dopplers = model.draw_paths([draws], generator, torch.complex128)
     scales, powers = torch.tensor(FADE_SCALES).double(), torch.tensor(model.powers).double()
@@ -123,13 +130,15 @@ def _deep_fades(link: Link, draws: int, generator: torch.Generator) -> tuple[Cha
     energy = (squared_magnitude(gains) / powers.clamp_min(1e-300)).sum(-1, keepdim=True)
     log_ratio = energy * (1 - 1 / scales) - len(powers) * scales.log()
     weight = len(scales) * (-log_ratio.logsumexp(-1)).exp()
-    return Channel.from_paths(gains, model.delays(size), dopplers, size), weight
+    return model.channel_of(gains, dopplers, size), weight
 
 
 def _expected_errors(qam: QAM, bits: Tensor, mean: Tensor, deviation: Tensor) -> Tensor:
     """The mean BER ``[...]`` of slicing Gaussians ``[..., N]`` with this deviation on each axis."""
     levels, by_size = qam.levels().sort()
-    sent = bits.unflatten(-1, (-1, qam.bits_per_axis, qam.num_axes)).mT[..., None, :]
+    sent = (
+        qam.default_bits(bits).unflatten(-1, (-1, qam.bits_per_axis, qam.num_axes)).mT[..., None, :]
+    )
     wrong = (qam.level_labels[by_size] != sent).double().mean(-1)
     gaps = levels[:-1] + qam.half_spacing - qam.to_axes(mean)[..., None]
     gaps = gaps / deviation[..., None, None].clamp_min(1e-300)

@@ -10,6 +10,8 @@ from nafdm_torch.channels.models import (
 )
 from nafdm_torch.channels.noise import AWGN
 from nafdm_torch.channels.profiles import ProfileChannel
+from nafdm_torch.channels.pulses import Pulse
+from nafdm_torch.channels.stored import StoredChannel
 from nafdm_torch.channels.tdl import TDLChannel
 
 __all__ = [
@@ -20,6 +22,8 @@ __all__ = [
     "DoublySelectiveChannel",
     "ImperfectCSI",
     "ProfileChannel",
+    "Pulse",
     "RayleighPaths",
+    "StoredChannel",
     "TDLChannel",
 ]

@@ -1,7 +1,7 @@
 """One realisation of a time-varying channel per frame."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from nafdm_torch import checks
+from nafdm_torch.channels.pulses import Pulse
 from nafdm_torch.errors import InputError
 from nafdm_torch.waveforms.fourier import phasor
 
@@ -16,54 +17,66 @@ from nafdm_torch.waveforms.fourier import phasor
 class Channel:
     """Time-varying taps: r[n] = sum_l taps[l, n] s[n - delays[l]].
 
-    Time n = 0 is the first sample after the cyclic prefix.
+    Time n = 0 is the first sample after the prefix. A pulse gives some negative delays; for them
+    the frame goes on past its end, as the prefix does before its start.
 
     Args:
         taps: Complex gains, ``[..., L, N]``.
         delays: The delay of each tap in samples, ``[L]``; 0 to L - 1 if not given.
+
+    Attributes:
+        prefix_phases: ``[L, N]``: s[n - delay] / s[(n - delay) mod N], unless the prefix is cyclic.
+        origin: ``[...]``: which part of a file each frame's realisation is from, if it is stored.
     """
+
+    prefix_phases: Tensor | None = None
+    origin: Tensor | None = None
 
     def __init__(self, taps: Tensor, delays: Sequence[int] | Tensor | None = None) -> None:
         if taps.ndim < 2 or 0 in taps.shape[-2:]:
             raise InputError(f"taps has shape {list(taps.shape)}, but must be [..., L, N]")
         self.taps = taps.to(torch.promote_types(taps.dtype, torch.complex64))
         count = taps.shape[-2]
-        whole = torch.arange(count) if delays is None else _whole_delays(delays)
+        whole = torch.arange(count) if delays is None else _whole_delays(delays, -checks.MAX_DELAY)
         if whole.shape != (count,):
             raise InputError(f"delays has shape {list(whole.shape)}, but there are {count} taps")
         self.delays: tuple[int, ...] = tuple(whole.tolist())
 
     @classmethod
     def from_paths(
-        cls, gains: Tensor, delays: Tensor | Sequence[int], dopplers: Tensor, num_samples: int
+        cls,
+        gains: Tensor,
+        delays: Tensor | Sequence[float],
+        dopplers: Tensor,
+        num_samples: int,
+        pulse: str | Pulse | None = None,
     ) -> "Channel":
         """H_T = sum_i h_i diag(exp(-j 2 pi nu_i n / N)) Pi^{l_i}.
 
         Args:
             gains: h_i, ``[..., P]``. Their precision becomes the channel's.
-            delays: l_i in whole samples, ``[..., P]`` or ``[P]``.
+            delays: l_i in samples, ``[..., P]`` or ``[P]``. Without a pulse they must be whole.
             dopplers: nu_i in units of 1 / N cycles a sample, ``[..., P]``.
             num_samples: N.
+            pulse: ``"sinc"``, ``"raised_cosine"`` or a :class:`Pulse`, through which each path
+                reaches the taps around its delay.
         """
         size = checks.whole_number("num_samples", num_samples, 1, checks.MAX_SUBCARRIERS)
         gains = torch.as_tensor(gains)
         gains = gains.to(torch.promote_types(gains.dtype, torch.complex64))
         dopplers = torch.as_tensor(dopplers, dtype=torch.float64, device=gains.device)
-        delays = _whole_delays(delays).to(gains.device)
+        pulse = Pulse(pulse) if isinstance(pulse, str) else pulse
+        delays = (_whole_delays(delays) if pulse is None else _real_delays(delays)).to(gains.device)
         shapes = [list(tensor.shape) for tensor in (gains, delays, dopplers)]
         if not all(shapes) or len({shape[-1] for shape in shapes}) > 1:
             raise InputError(f"gains, delays and dopplers must each be [..., P], but are {shapes}")
         shape = broadcast("gains, delays and dopplers", gains.shape, delays.shape, dopplers.shape)
         checks.whole_number("number of paths", shape[-1], 1, checks.MAX_PATHS)
 
-        # exp(w (a K + b)) = exp(w a K) exp(w b) takes 2 sqrt(N) sines in place of N.
-        stride = 1 << (size.bit_length() // 2)
-        rate = dopplers[..., None] / -size
-        coarse = phasor(rate * torch.arange(0, size, stride, device=gains.device)).to(gains.dtype)
-        fine = phasor(rate * torch.arange(stride, device=gains.device)).to(gains.dtype)
-        paths = ((gains[..., None] * coarse)[..., None] * fine[..., None, :]).flatten(-2)
-        paths = paths[..., :size].expand(*shape, size)
-
+        paths = turning_gains(gains, dopplers, size).expand(*shape, size)
+        if pulse is not None:
+            lags = pulse.lags(delays.max().item() if delays.numel() else 0)
+            return cls(pulse.weights(delays, lags).to(paths.dtype) @ paths, lags)
         distinct, slot = delays.unique(return_inverse=True)
         if delays.ndim == 1 and len(distinct) == len(delays):
             return cls(paths, delays)
@@ -92,8 +105,21 @@ class Channel:
     def with_taps(self, taps: Tensor) -> "Channel":
         """The same delays with other gains ``[..., L, N]``."""
         other = object.__new__(Channel)
-        other.taps, other.delays = taps, self.delays
+        vars(other).update(vars(self), taps=taps)
         return other
+
+    def with_prefix(self, phases_at: Callable[[Tensor], Tensor]) -> "Channel":
+        """For frames that go on as s[n] = phases_at(n) s[n mod N]."""
+        time = torch.arange(self.num_samples, device=self.taps.device)
+        other = self.with_taps(self.taps)
+        other.prefix_phases = phases_at(time - time.new_tensor(self.delays)[:, None])
+        return other
+
+    def cyclic_taps(self) -> Tensor:
+        """The taps that do to a cyclic frame what ``taps`` do to the frame with its prefix."""
+        if self.prefix_phases is None:
+            return self.taps
+        return self.taps * self.prefix_phases.to(self.taps)
 
     def to(self, *args: Any, **kwargs: Any) -> "Channel":
         return self.with_taps(self.taps.to(*args, **kwargs))
@@ -101,7 +127,10 @@ class Channel:
     def __getitem__(self, index: Any) -> "Channel":
         """Index the batch dimensions."""
         index = index if isinstance(index, tuple) else (index,)
-        return self.with_taps(self.taps[(*index, slice(None), slice(None))])
+        other = self.with_taps(self.taps[(*index, slice(None), slice(None))])
+        if self.origin is not None:
+            other.origin = self.origin[index] if self.origin.shape == self.batch_shape else None
+        return other
 
     def power(self) -> Tensor:
         """Mean power gain of each frame, ``[...]``."""
@@ -111,18 +140,22 @@ class Channel:
     def apply(self, samples: Tensor) -> Tensor:
         """H_T s for ``[..., N]``, without noise: what is left once the prefix is removed."""
         checks.last_dimension("samples", samples, self.num_samples)
-        taps = zip(self.taps.unbind(-2), self.delays, strict=True)
+        taps = zip(self.cyclic_taps().unbind(-2), self.delays, strict=True)
         return _total([tap * samples.roll(delay, -1) for tap, delay in taps])
 
     def adjoint(self, samples: Tensor) -> Tensor:
         """H_T^H r for ``[..., N]``."""
         checks.last_dimension("samples", samples, self.num_samples)
-        taps = zip(self.taps.unbind(-2), self.delays, strict=True)
+        taps = zip(self.cyclic_taps().unbind(-2), self.delays, strict=True)
         return _total([(tap.conj() * samples).roll(-delay, -1) for tap, delay in taps])
 
     def convolve(self, samples: Tensor) -> Tensor:
         """Linear convolution of a frame with its prefix ``[..., prefix + N]``, from n = 0 on."""
         size, prefix = self.num_samples, samples.shape[-1] - self.num_samples
+        if min(self.delays) < 0:
+            raise InputError(
+                "a pulse reaches past the frame's end, which is not given; use apply()"
+            )
         if prefix < max(self.delays):
             raise InputError(
                 f"a prefix of {prefix} samples is shorter than the channel's longest delay "
@@ -138,9 +171,19 @@ class Channel:
         checks.fits_in_memory("H_T as a dense matrix", needed, "use apply(), or fewer frames")
         time = torch.arange(size, device=self.taps.device)
         columns = (time[:, None] - time.new_tensor(self.delays)) % size
-        entries = self.taps.mT
+        entries = self.cyclic_taps().mT
         empty = entries.new_zeros(*self.batch_shape, size, size)
         return empty.scatter_add(-1, columns.expand_as(entries), entries)
+
+
+def turning_gains(gains: Tensor, dopplers: Tensor, size: int) -> Tensor:
+    """h exp(-j 2 pi nu n / N) as ``[..., P, N]``, from ``[..., P]`` and float64 Dopplers."""
+    # exp(w (a K + b)) = exp(w a K) exp(w b) takes 2 sqrt(N) sines in place of N.
+    stride = 1 << (size.bit_length() // 2)
+    rate = dopplers[..., None] / -size
+    coarse = phasor(rate * torch.arange(0, size, stride, device=gains.device)).to(gains.dtype)
+    fine = phasor(rate * torch.arange(stride, device=gains.device)).to(gains.dtype)
+    return ((gains[..., None] * coarse)[..., None] * fine[..., None, :]).flatten(-2)[..., :size]
 
 
 def broadcast(what: str, *shapes: Sequence[int]) -> torch.Size:
@@ -158,15 +201,22 @@ def _total(terms: list[Tensor]) -> Tensor:
     return sum(terms[1:], start=terms[0])
 
 
-def _whole_delays(delays: Sequence[int] | Tensor) -> Tensor:
-    given = torch.as_tensor(delays).detach().double()
-    whole = given.round()
-    bad = ~((given - whole).abs() <= 1e-4) | (whole < 0) | (whole > checks.MAX_DELAY)
-    if bad.any():
+def _real_delays(delays: Sequence[float] | Tensor, low: int = 0) -> Tensor:
+    given = torch.as_tensor(delays, dtype=torch.float64)
+    if (bad := ~((given >= low - 1e-4) & (given <= checks.MAX_DELAY))).any():
         raise InputError(
-            f"delays must be whole numbers of samples from 0 to {checks.MAX_DELAY}, "
-            f"but one is {given[bad][0]:g}"
+            f"delays must be from {low} to {checks.MAX_DELAY} samples, but one is {given[bad][0]:g}"
         )
-    if ((whole == 0) & (given != 0) & (given.abs() > 1e-12)).any():
-        raise InputError("delays look like seconds; give them in whole samples")
-    return whole.long()
+    if given.numel() and 1e-12 < given.abs().max() < 1e-3:
+        raise InputError("delays look like seconds; give them in samples")
+    return given
+
+
+def _whole_delays(delays: Sequence[float] | Tensor, low: int = 0) -> Tensor:
+    given = _real_delays(delays, low).detach()
+    if (bad := (given - given.round()).abs() > 1e-4).any():
+        raise InputError(
+            f"delays must be whole numbers of samples, but one is {given[bad][0]:g}; for delays "
+            "between samples, set channel.pulse=sinc or raised_cosine"
+        )
+    return given.round().long()

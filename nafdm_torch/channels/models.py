@@ -8,7 +8,9 @@ from torch import Tensor
 
 from nafdm_torch import checks
 from nafdm_torch.channels.channel import Channel
+from nafdm_torch.channels.pulses import Pulse
 from nafdm_torch.description import Described
+from nafdm_torch.errors import no_effect
 
 
 class ChannelModel(Described):
@@ -25,12 +27,25 @@ class ChannelModel(Described):
         raise NotImplementedError
 
     def delays(self, num_samples: int) -> list[int]:
-        """The delay of every path, in samples."""
+        """The delay of every path in whole samples; with a pulse, that of every tap."""
         raise NotImplementedError
 
     def max_doppler(self) -> float:
         """nu_max, in units of the orthogonal subcarrier spacing 1 / T."""
         raise NotImplementedError
+
+    def sized(self, num_samples: int) -> "ChannelModel":
+        """The model for frames of this length, which a sample rate or a file needs to know."""
+        return self
+
+    def derived(self, num_samples: int) -> str:
+        """What follows from settings in physical units, for the user to check; else nothing."""
+        return ""
+
+    def prefix_needed(self, num_samples: int) -> int:
+        """The longest delay, and what a pulse adds before the delay 0."""
+        delays = self.delays(num_samples)
+        return max(delays) - min(0, *delays)
 
     @property
     def name(self) -> str:
@@ -38,7 +53,8 @@ class ChannelModel(Described):
 
     def forward(self, samples: Tensor, generator: torch.Generator) -> tuple[Tensor, Channel]:
         """Pass frames ``[..., N]`` through new channels; return them and the channels."""
-        channel = self.sample(samples.shape[:-1], samples.shape[-1], generator, samples.dtype)
+        size = samples.shape[-1]
+        channel = self.sized(size).sample(samples.shape[:-1], size, generator, samples.dtype)
         channel = channel.to(samples.device)
         return channel.apply(samples), channel
 
@@ -71,6 +87,14 @@ class RayleighPaths(ChannelModel):
     """Paths with gains CN(0, powers[i]), each with one Jakes Doppler nu_max cos(theta)."""
 
     powers: list[float]
+    #: False where a subclass draws gains that are not Gaussian.
+    gaussian = True
+    #: Spreads the paths over the taps. Without one, each path is on the tap of its delay.
+    pulse: Pulse | None = None
+
+    def channel_of(self, gains: Tensor, dopplers: Tensor, num_samples: int) -> Channel:
+        """The taps that paths ``[..., P]`` at this model's delays make."""
+        return Channel.from_paths(gains, self.delays(num_samples), dopplers, num_samples)
 
     def draw_paths(
         self,
@@ -92,8 +116,9 @@ class RayleighPaths(ChannelModel):
         generator: torch.Generator,
         dtype: torch.dtype = torch.complex64,
     ) -> Channel:
-        gains, dopplers = self.draw_paths(batch_shape, generator, dtype)
-        return Channel.from_paths(gains, self.delays(num_samples), dopplers, num_samples)
+        model = self.sized(num_samples)
+        assert isinstance(model, RayleighPaths)
+        return model.channel_of(*model.draw_paths(batch_shape, generator, dtype), num_samples)
 
 
 class DoublySelectiveChannel(RayleighPaths):
@@ -112,6 +137,8 @@ class DoublySelectiveChannel(RayleighPaths):
         count = checks.whole_number("num_paths", num_paths, 1, checks.MAX_PATHS)
         longest = count - 1 if max_delay is None else max_delay
         longest = checks.whole_number("max_delay", longest, 0, checks.MAX_DELAY)
+        if count == 1 and longest:
+            no_effect("channel.max_delay", "on a single path, which has the delay 0")
         self._max_doppler = checks.real_number("max_doppler", max_doppler, 0)
         self._delays = [int(path * longest / max(count - 1, 1) + 0.5) for path in range(count)]
         self.powers = [1 / count] * count

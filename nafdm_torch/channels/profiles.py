@@ -1,17 +1,21 @@
 """Power-delay profiles in physical units: EPA, EVA, ETU and the user's own."""
 
+import math
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
-from nafdm_torch import checks
-from nafdm_torch.channels.models import RayleighPaths
-from nafdm_torch.errors import InputError, suggest
-from nafdm_torch.files.profile_csv import read_profile
+import torch
+from torch import Tensor
 
-SPEED_OF_LIGHT = 299_792_458.0
+from nafdm_torch import checks
+from nafdm_torch.channels.channel import Channel, turning_gains
+from nafdm_torch.channels.models import RayleighPaths
+from nafdm_torch.channels.pulses import MARGIN, ROLLOFF, Pulse, unit_power_weights
+from nafdm_torch.channels.radio import CARRIER_HZ, SPACING_HZ, PhysicalChannel
+from nafdm_torch.channels.radio import Radio as Radio  # It was defined here in version 0.1.
+from nafdm_torch.errors import InputError, suggest
+from nafdm_torch.files.profile_csv import read_delay_profile
 
 # 3GPP TS 36.104, annex B.2: delays in ns, powers in dB.
 PROFILES: dict[str, tuple[Sequence[float], Sequence[float]]] = {
@@ -24,78 +28,86 @@ PROFILES: dict[str, tuple[Sequence[float], Sequence[float]]] = {
 }
 
 
-@dataclass
-class Radio:
-    """Turns seconds and km/h into samples and subcarrier spacings.
-
-    A frame lasts T = 1 / subcarrier_spacing_hz whatever alpha is, so N / T is the sample rate.
-    """
-
-    carrier_hz: float
-    subcarrier_spacing_hz: float
-    speed_kmh: float
-
-    def __post_init__(self) -> None:
-        self.carrier_hz = checks.positive_number("carrier_hz", self.carrier_hz)
-        self.subcarrier_spacing_hz = checks.positive_number(
-            "subcarrier_spacing_hz", self.subcarrier_spacing_hz
-        )
-        self.speed_kmh = checks.real_number("speed_kmh", self.speed_kmh, 0)
-
-    def sample_rate(self, num_samples: int) -> float:
-        return num_samples * self.subcarrier_spacing_hz
-
-    def max_doppler(self) -> float:
-        return self.speed_kmh / 3.6 / SPEED_OF_LIGHT * self.carrier_hz / self.subcarrier_spacing_hz
-
-    def nearest_samples(self, delays_ns: Sequence[float], num_samples: int) -> list[int]:
-        return [int(delay * self.sample_rate(num_samples) / 1e9 + 0.5) for delay in delays_ns]
-
-
-class ProfileChannel(RayleighPaths):
-    """Rayleigh paths with a power-delay profile, scaled to a total power of 1.
-
-    Each delay moves to the nearest sample. Paths that meet there keep their own gain and Doppler.
+class ProfileChannel(PhysicalChannel, RayleighPaths):
+    """Rayleigh or Rician paths with a power-delay profile, scaled to a total power of 1.
 
     Args:
         profile: ``"epa"``, ``"eva"``, ``"etu"``, or a CSV file of delays and powers.
         carrier_hz: Carrier frequency.
-        subcarrier_spacing_hz: The orthogonal spacing 1 / T.
+        subcarrier_spacing_hz: 1 / T, where T is the length of the whole frame.
         speed_kmh: Speed of the receiver.
+        sample_rate_hz: N / T, in place of the spacing.
+        pulse: ``"sinc"`` or ``"raised_cosine"``. Without one, each delay moves to the nearest
+            sample, and paths that meet there keep their own gain and Doppler.
+        rolloff: Of the raised cosine.
+        pulse_margin: Taps kept before the delay 0 and after the longest.
     """
 
     def __init__(
         self,
         profile: str | os.PathLike[str] = "eva",
-        carrier_hz: float = 4e9,
-        subcarrier_spacing_hz: float = 30e3,
+        carrier_hz: float = CARRIER_HZ,
+        subcarrier_spacing_hz: float = SPACING_HZ,
         speed_kmh: float = 500.0,
+        sample_rate_hz: float | None = None,
+        pulse: str | None = None,
+        rolloff: float = ROLLOFF,
+        pulse_margin: int = MARGIN,
     ) -> None:
         super().__init__()
-        self.radio = Radio(carrier_hz, subcarrier_spacing_hz, speed_kmh)
-        path = Path(str(profile))
+        self._set_radio(carrier_hz, subcarrier_spacing_hz, speed_kmh, sample_rate_hz)
+        self.pulse = Pulse.chosen(pulse, rolloff, pulse_margin)
+        self.k_factors: list[float] = []
+        path = checks.path("profile", profile)
         if str(profile).lower() in PROFILES:
             self._name = str(profile).upper()
             self.delays_ns, self.powers_db = PROFILES[str(profile).lower()]
         elif path.suffix or path.exists():
             self._name = path.stem
-            self.delays_ns, self.powers_db = read_profile(path)
+            self.delays_ns, self.powers_db, self.k_factors = read_delay_profile(path)
         else:
             raise InputError(f"profile={profile} is no CSV file; {suggest(profile, PROFILES)}")
         linear = [10 ** ((power - max(self.powers_db)) / 10) for power in self.powers_db]
         self.powers = [power / sum(linear) for power in linear]
+        self.gaussian = not any(self.k_factors)
 
     @property
     def name(self) -> str:
         return self._name
 
-    def delays(self, num_samples: int) -> list[int]:
-        return self.radio.nearest_samples(self.delays_ns, num_samples)
+    def draw_paths(
+        self,
+        batch_shape: Sequence[int],
+        generator: torch.Generator,
+        dtype: torch.dtype = torch.complex64,
+    ) -> tuple[Tensor, Tensor]:
+        """A Rician path has K / (K + 1) of its power in a part of fixed size and random phase."""
+        gains, dopplers = super().draw_paths(batch_shape, generator, dtype)
+        if self.gaussian:
+            return gains, dopplers
+        turn = torch.rand(
+            gains.shape, dtype=dtype.to_real(), generator=generator, device=gains.device
+        )
+        factors = turn.new_tensor(self.k_factors)
+        steady = (factors * turn.new_tensor(self.powers)).sqrt().expand_as(turn)
+        return (gains + torch.polar(steady, 2 * math.pi * turn)) / (factors + 1).sqrt(), dopplers
 
-    def max_doppler(self) -> float:
-        return self.radio.max_doppler()
+    def channel_of(self, gains: Tensor, dopplers: Tensor, num_samples: int) -> Channel:
+        if self.pulse is None:
+            return super().channel_of(gains, dopplers, num_samples)
+        weights = unit_power_weights(self.pulse, self.path_delays(num_samples), self.powers)
+        taps = weights.to(gains) @ turning_gains(gains, dopplers, num_samples)
+        return Channel(taps, self.delays(num_samples))
+
+    def derived(self, num_samples: int) -> str:
+        rician = (
+            "" if self.gaussian else f", Rician with K up to {max(self.k_factors):.3g} (linear)"
+        )
+        return super().derived(num_samples) + rician
 
     def describe(self) -> dict[str, Any]:
         """Holds the profile's numbers in place of its file name: the file can be edited."""
         numbers = {"delays_ns": list(self.delays_ns), "powers_db": list(self.powers_db)}
-        return {"class": super().describe()["class"], **vars(self.radio), **numbers}
+        numbers |= {} if self.gaussian else {"k_factors": self.k_factors}
+        head = {"class": super().describe()["class"], **vars(self.radio)}
+        return head | numbers | self._describe_sampling()

@@ -10,39 +10,46 @@ import torch
 
 from nafdm_torch import checks
 from nafdm_torch.channels.channel import Channel
-from nafdm_torch.channels.models import ChannelModel
-from nafdm_torch.channels.profiles import Radio
-from nafdm_torch.errors import import_extra
+from nafdm_torch.channels.pulses import MARGIN, PULSE_OPTIONS, ROLLOFF, Pulse, unit_power_weights
+from nafdm_torch.channels.radio import CARRIER_HZ, SPACING_HZ, PhysicalChannel
+from nafdm_torch.errors import import_extra, no_effect
 
 MODELS = ("A", "B", "C", "D", "E", "A10", "A30", "B100", "C60", "C300", "D10", "D30")
 # Sionna holds every sinusoid of every path at every sample, so it gets few samples at a time.
 SAMPLES_AT_ONCE = 4096
+DELAY_SPREAD_NS = 300.0
 
 
-class TDLChannel(ChannelModel):
-    """TDL-A to E of TR 38.901, or a fixed profile of TS 38.101-4, with delays rounded to samples.
+class TDLChannel(PhysicalChannel):
+    """TDL-A to E of TR 38.901, or a fixed profile of TS 38.101-4.
 
     Args:
         model: ``"A"`` to ``"E"``, or a fixed profile such as ``"C300"``.
         delay_spread_ns: RMS delay spread of the models A to E.
-        carrier_hz: Carrier frequency.
-        subcarrier_spacing_hz: The orthogonal spacing 1 / T.
-        speed_kmh: Speed of the receiver.
+
+    The other arguments are those of :class:`ProfileChannel`.
     """
 
     def __init__(
         self,
         model: str = "A",
-        delay_spread_ns: float = 300.0,
-        carrier_hz: float = 4e9,
-        subcarrier_spacing_hz: float = 30e3,
+        delay_spread_ns: float = DELAY_SPREAD_NS,
+        carrier_hz: float = CARRIER_HZ,
+        subcarrier_spacing_hz: float = SPACING_HZ,
         speed_kmh: float = 500.0,
+        sample_rate_hz: float | None = None,
+        pulse: str | None = None,
+        rolloff: float = ROLLOFF,
+        pulse_margin: int = MARGIN,
     ) -> None:
         super().__init__()
         self.model = checks.one_of("model", str(model).upper(), MODELS)
         self.delay_spread_ns = checks.positive_number("delay_spread_ns", delay_spread_ns)
-        self.radio = Radio(carrier_hz, subcarrier_spacing_hz, speed_kmh)
-        self._delays_ns = (self._sionna["tdl"].delays.double() * 1e9).tolist()
+        if len(self.model) > 1 and self.delay_spread_ns != DELAY_SPREAD_NS:
+            no_effect("channel.delay_spread_ns", f"on {self.name}, whose delays are fixed")
+        self._set_radio(carrier_hz, subcarrier_spacing_hz, speed_kmh, sample_rate_hz)
+        self.pulse = Pulse.chosen(pulse, rolloff, pulse_margin)
+        self.delays_ns = (self._sionna["tdl"].delays.double() * 1e9).tolist()
 
     @cached_property
     def _sionna(self) -> dict[str, Any]:
@@ -65,11 +72,10 @@ class TDLChannel(ChannelModel):
     def name(self) -> str:
         return f"TDL-{self.model}"
 
-    def delays(self, num_samples: int) -> list[int]:
-        return self.radio.nearest_samples(self._delays_ns, num_samples)
-
-    def max_doppler(self) -> float:
-        return self.radio.max_doppler()
+    def describe(self) -> dict[str, Any]:
+        later = ("sample_rate_hz", *PULSE_OPTIONS)
+        released = {key: value for key, value in super().describe().items() if key not in later}
+        return released | self._describe_sampling()
 
     def sample(
         self,
@@ -78,12 +84,17 @@ class TDLChannel(ChannelModel):
         generator: torch.Generator,
         dtype: torch.dtype = torch.complex64,
     ) -> Channel:
-        tdl, rate = self._sionna["tdl"], self.radio.sample_rate(num_samples)
+        tdl, rate = self._sionna["tdl"], self.sized(num_samples).radio.sample_rate(num_samples)
         delays, slot = torch.tensor(self.delays(num_samples)).unique(return_inverse=True)
         taps = torch.zeros(math.prod(batch_shape), len(delays), num_samples, dtype=torch.complex64)
         with _seeded_from(generator, tdl.torch_rng):
             for part in taps.split(max(1, SAMPLES_AT_ONCE // num_samples)):
-                part.index_add_(1, slot, tdl(len(part), num_samples, rate)[0][:, 0, 0, 0, 0])
+                paths = tdl(len(part), num_samples, rate)[0][:, 0, 0, 0, 0]
+                if self.pulse is None:
+                    part.index_add_(1, slot, paths)
+                else:
+                    profile = self.path_delays(num_samples), tdl.mean_powers.real.tolist()
+                    part.copy_(unit_power_weights(self.pulse, *profile).to(paths) @ paths)
         taps = taps.reshape(*batch_shape, len(delays), num_samples)
         return Channel(taps.to(generator.device, dtype), delays)
 

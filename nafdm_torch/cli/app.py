@@ -15,6 +15,7 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from nafdm_torch.checks import check_keys
 from nafdm_torch.cli.arguments import parse_arguments
 from nafdm_torch.cli.configs import CONF, ConfigCatalog
+from nafdm_torch.cli.effects import warn_of_idle_settings
 from nafdm_torch.cli.exits import JobFailedError, failing_alone, one_line_errors
 from nafdm_torch.cli.folders import job_name, place_in_sweep
 from nafdm_torch.errors import InputError
@@ -40,6 +41,7 @@ def run_command(command: str, task: Callable[[Config, ConfigCatalog], None]) -> 
             resolved = resolve(config, arguments.catalog)
             if name is not None:
                 place_in_sweep(resolved, name)
+            warn_of_idle_settings(command, resolved)
             task(resolved, arguments.catalog)
 
     job.__module__ = task.__module__

@@ -10,6 +10,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Glob, Override
 from hydra.errors import HydraException
 
+from nafdm_torch import checks
 from nafdm_torch.cli.configs import SUFFIXES, ConfigCatalog
 from nafdm_torch.errors import InputError
 
@@ -38,7 +39,9 @@ class Arguments:
 def parse_arguments(command: str, tokens: Sequence[str]) -> Arguments:
     """Every value becomes a forced override, so that our own check can name a misspelt key."""
     parsed = get_args_parser().parse_intermixed_args(tokens)
-    folders = [Path(parsed.config_dir).resolve()] if parsed.config_dir else []
+    folders = (
+        [checks.path("--config-dir", parsed.config_dir).resolve()] if parsed.config_dir else []
+    )
     if folders and not folders[0].is_dir():
         raise InputError(f"--config-dir {parsed.config_dir} is no folder")
     sweep = parsed.multirun or "hydra.mode=MULTIRUN" in parsed.overrides
@@ -57,10 +60,13 @@ def parse_arguments(command: str, tokens: Sequence[str]) -> Arguments:
                     "point, or add --multirun to sweep"
                 )
             arguments.swept.append(override.get_key_element())
-        elif sweep and text.startswith("++output_dir=") and "${" not in text:
-            arguments.for_hydra.insert(0, text.replace("++output_dir", "hydra.sweep.dir", 1))
+        elif sweep and re.match(r"\+\+output_dir=['\"]", text) and "${" not in text:
+            folder = checks.path("output_dir", override.value())
+            arguments.for_hydra.insert(0, f"hydra.sweep.dir={_quoted(str(folder))}")
         arguments.for_hydra.append(text)
     arguments.for_hydra += [token for token in tokens if token not in parsed.overrides]
+    # Of a flag that is given twice, the last counts.
+    arguments.for_hydra += [f"--config-dir={folder}" for folder in folders]
     return arguments
 
 
@@ -76,6 +82,8 @@ def _parsed(text: str, typed: str) -> Override:
 def _restate(token: str, sweep: bool, arguments: Arguments) -> str:
     name, equals, value = token.partition("=")
     key = name.lstrip("+")
+    if key in ("hydra.sweep.dir", "hydra.run.dir") and (bare := value.strip("'\"")).startswith("~"):
+        return f"{name}={_quoted(str(checks.path(key, bare)))}"
     if not equals or key.startswith(("hydra.", "hydra/", "~")) or "@" in key:
         return token
     if SWEEP_FUNCTION.fullmatch(value) and key in arguments.catalog.groups:
@@ -109,7 +117,7 @@ def _restate_choices(group: str, value: str, arguments: Arguments) -> str:
     def choose(match: re.Match[str]) -> str:
         choice = match[0].strip(" '\"")
         if Path(choice).suffix.lower() in SUFFIXES:
-            arguments.code_folders.append(Path(choice).resolve().parent)
+            arguments.code_folders.append(checks.path(group, choice).resolve().parent)
         return arguments.catalog.choose(group, choice)
 
     restated = re.sub(r"[^\[\],]*[^\[\],\s][^\[\],]*", choose, value)

@@ -7,7 +7,6 @@ from typing import Any
 
 import hydra
 import torch
-from hydra.core.hydra_config import HydraConfig
 from hydra.errors import InstantiationException
 from torch import nn
 
@@ -16,13 +15,15 @@ from nafdm_torch.channels import ChannelModel, DoublySelectiveChannel, Imperfect
 from nafdm_torch.checks import check_keys
 from nafdm_torch.cli.app import Config, resolve
 from nafdm_torch.cli.configs import ConfigCatalog, merged
+from nafdm_torch.cli.effects import typed_keys
 from nafdm_torch.constellation import QAM
 from nafdm_torch.description import accepted_options, locate
 from nafdm_torch.detectors import weights
 from nafdm_torch.detectors.recipes import Recipe
 from nafdm_torch.errors import InputError, section, suggest
 from nafdm_torch.link import Link, describe_transmitter
-from nafdm_torch.recordings.reading import exported_link, transmitter_clashes
+from nafdm_torch.recordings import Convention
+from nafdm_torch.recordings.reading import transmitter_clashes
 from nafdm_torch.streams import FIRST_WEIGHTS, Stream, generator_for, lending_global_generators
 from nafdm_torch.waveforms import NAFDM, Waveform
 from nafdm_torch.waveforms.nafdm import matched_c1
@@ -103,13 +104,20 @@ def build_waveform(node: Mapping[str, Any], channel: ChannelModel | None = None)
     with section("waveform"):
         if target is NAFDM and options.get("c1") is None:
             size = checks.whole_number("num_subcarriers", options.get("num_subcarriers", 32), 1)
-            options["c1"] = matched_c1(size, (channel or DoublySelectiveChannel()).max_doppler())
+            options["c1"] = matched_c1(
+                size, (channel or DoublySelectiveChannel()).sized(size).max_doppler()
+            )
         return target(**options)
 
 
 def build_constellation(config: Mapping[str, Any]) -> QAM:
     with section("modulation"):
-        return QAM(config["modulation"]["order"])
+        return QAM(**config["modulation"])
+
+
+def build_convention(config: Config) -> Convention:
+    with section("convention"):
+        return Convention(**config["convention"])
 
 
 def build_link(config: Mapping[str, Any]) -> Link:
@@ -122,13 +130,12 @@ def build_link(config: Mapping[str, Any]) -> Link:
 
 
 def build_recorded_transmitter(
-    config: Config, source: Path, text: Any
+    config: Config, source: Path, link: dict[str, Any] | None
 ) -> tuple[Waveform, QAM, dict[str, Any]]:
     """An exported file says what was sent. Settings that contradict it are refused."""
     waveform, qam = build_waveform(config["waveform"]), build_constellation(config)
-    if text is None:
+    if link is None:
         return waveform, qam, describe_transmitter(waveform, qam)
-    link = exported_link(source, text)
     # A data file must not choose what gets imported.
     built_in = link["waveform"]["class"].startswith("nafdm_torch.")
     try:
@@ -136,7 +143,7 @@ def build_recorded_transmitter(
         alphabet = QAM(**link["modulation"])
     except (ValueError, TypeError) as error:
         raise InputError(f"{source}: link is damaged ({error}); remove it") from error
-    typed = [text.lstrip("+").partition("=")[0] for text in HydraConfig.get().overrides.task]
+    typed = typed_keys()
     clashes = [
         line
         for line in transmitter_clashes(link, describe_transmitter(waveform, qam))

@@ -12,6 +12,7 @@ from hydra.core.config_store import ConfigStore
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from nafdm_torch import checks
 from nafdm_torch.checks import check_keys
 from nafdm_torch.errors import InputError, suggest
 from nafdm_torch.files.bundled import CONF
@@ -121,11 +122,8 @@ class ConfigCatalog:
         if choice in options:
             return options[choice]
         if Path(choice).suffix.lower() in SUFFIXES:
-            return (
-                Path(choice)
-                if Path(choice).exists()
-                else options.get(choice.rpartition(".")[0], Path(choice))
-            )
+            path = checks.path(group, choice)
+            return path if path.exists() else options.get(choice.rpartition(".")[0], path)
         raise InputError(f"{group}={choice} is unknown; {suggest(choice, options)}")
 
     def choose(self, group: str, choice: str) -> str:
@@ -145,6 +143,10 @@ class ConfigCatalog:
         others = {k for c in ("train", "evaluate", "detect") for part in _primary(c) for k in part}
         check_keys(content, (ours | others) - {"experiment"})
         body = {key: value for key, value in content.items() if key in ours}
+        if "channel" in body and "channel" in self.settings:
+            # Detection takes the pulse of a file that also chooses a channel for an evaluation.
+            given = body["channel"] if isinstance(body["channel"], dict) else {}
+            body["channel"] = {k: v for k, v in given.items() if k in self.settings["channel"]}
         defaults = [item for item in body.pop("defaults", []) if item != "_self_"]
         for group in self.groups & body.keys() - {"detectors"}:
             node = body.pop(group)

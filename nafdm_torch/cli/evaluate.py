@@ -18,6 +18,8 @@ def evaluate(config: Config, _: ConfigCatalog) -> None:
 
     link = build_link(config)
     detectors = build_detectors(config, link)
+    if link.derived:
+        print(link.derived, flush=True)
     with section("export"):
         export = Export(**config["export"])
     folder = output_folder(

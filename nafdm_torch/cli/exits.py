@@ -62,10 +62,17 @@ def one_line_errors() -> Iterator[None]:
         else:
             usual(message, category, *rest, **named)
 
+    signals: list[int] = []
+
+    def terminate(number: int, _: Any) -> None:
+        # Noted here too, since Ray raises a new KeyboardInterrupt in the place of this one.
+        signals.append(number)
+        raise KeyboardInterrupt(number)
+
     previous = signal.getsignal(signal.SIGTERM)
     # A launcher that handles SIGTERM, to requeue its job, keeps it.
     if previous is signal.SIG_DFL:
-        signal.signal(signal.SIGTERM, _terminate)
+        signal.signal(signal.SIGTERM, terminate)
     warnings.showwarning = show
     try:
         yield
@@ -76,7 +83,7 @@ def one_line_errors() -> Iterator[None]:
         raise SystemExit(_status(error)) from None
     except KeyboardInterrupt as stop:
         log.error("Stopped. The same command goes on from what was saved.")
-        raise SystemExit(128 + (stop.args[0] if stop.args else signal.SIGINT)) from None
+        raise SystemExit(128 + [*signals, *stop.args, signal.SIGINT][0]) from None
     finally:
         warnings.showwarning = usual
         signal.signal(signal.SIGTERM, previous)
@@ -89,10 +96,6 @@ class _ToStandardError(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         tqdm.write(record.getMessage(), file=sys.stderr)
-
-
-def _terminate(number: int, _: Any) -> None:
-    raise KeyboardInterrupt(number)
 
 
 def _explain(error: Exception) -> str:

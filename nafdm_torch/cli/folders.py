@@ -15,6 +15,16 @@ from nafdm_torch.digests import digest
 # keys that version 0.1 lacked count only where they differ from these values.
 LATER_KEYS: dict[str, Any] = {
     "callbacks": {},
+    "channel.pulse": None,
+    "channel.sample_rate_hz": None,
+    "convention": {
+        "doppler_sign": -1,
+        "time_origin": "frame",
+        "doppler_at": "receiver",
+        "domain": "time",
+    },
+    "modulation.labels": "default",
+    "waveform.prefix": "cyclic",
     "loss": {"_target_": "nafdm_torch.training.cross_entropy"},
     "optimizer._target_": "torch.optim.Adam",
     "optimizer.betas": [0.9, 0.99],

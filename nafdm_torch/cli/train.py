@@ -23,6 +23,8 @@ def train(config: Config, _: ConfigCatalog) -> None:
         build.build_link(config | {"code": {"_target_": None}}),
         checks.seed(config["seed"]),
     )
+    if link.derived:
+        print(link.derived, flush=True)
     recipe = Recipe.read(config["detector"].get("training"))
     detector = build.build_untrained(config["detector"], recipe, link, seed)
 
@@ -46,6 +48,7 @@ def train(config: Config, _: ConfigCatalog) -> None:
         output_dir=folder,
         data=data.pop("file"),
         **data,
+        convention=build.build_convention(config),
         lr=config["optimizer"]["lr"],
         waveform_lr=config["optimizer"]["waveform_lr"],
         optimizer=build.build_partial(config["optimizer"], "optimizer", 1, ("lr", "waveform_lr")),

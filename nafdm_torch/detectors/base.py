@@ -43,6 +43,8 @@ class Detector(Described):
     dense_matrices: int | None = None
     #: Systems are conditioned like a frame's own SNR. Above this ratio it is worked in double.
     single_precision_snr = SINGLE_PRECISION_SNR
+    #: Whether the algorithm takes the channel's mean power to be 1. A batch is then scaled to that.
+    needs_unit_scale = False
 
     def __init__(
         self, waveform: Waveform, constellation: QAM, backend: str = "auto", memory_mib: float = 512
@@ -86,8 +88,12 @@ class Detector(Described):
             noise_var: sigma^2 per complex sample, a float or ``[...]``.
             trace: Also return every stage, which takes the torch path.
         """
-        shape, seen = flatten(self.waveform.num_subcarriers, received, channel, noise_var)
-        seen, delicate = conditioned(seen, self.max_snr(), self.single_precision_snr)
+        shape, seen = flatten(
+            self.waveform.num_subcarriers, received, self.waveform.behind_prefix(channel), noise_var
+        )
+        seen, delicate = conditioned(
+            seen, self.max_snr(), self.single_precision_snr, self.needs_unit_scale
+        )
         if len(seen.received) == 0:
             logits = seen.received.real.repeat(1, self.constellation.bits_per_symbol)
             return Detection(seen.received, logits.to(torch.int8), logits).unflattened(shape)
@@ -101,11 +107,26 @@ class Detector(Described):
         compiled = self.backend == "auto" and received.is_cpu and not gradients and not trace
         launch = self.launch() if compiled and self._kernel_is_current() else None
         if launch is not None:
-            return Detection(*launch.run(received, channel, noise_var, delicate))
+            return self._run_kernel(launch, received, channel, noise_var, delicate)
         whole = self.dense_matrices == 0 or (gradients and self.dense_matrices is None)
         step = len(received) if whole else self._frames_at_once()
         seen = Observation(received, channel, noise_var)
         return self._run_torch(seen, step, bool(delicate.any()), trace)
+
+    def _run_kernel(
+        self,
+        launch: "Launch",
+        received: Tensor,
+        channel: Channel,
+        noise_var: Tensor,
+        delicate: Tensor,
+    ) -> Detection:
+        """Kernels know the default labels alone."""
+        qam = self.constellation
+        if qam.labels == "default":
+            return Detection(*launch.run(received, channel, noise_var, delicate))
+        symbols, _, logits = launch.run(received / qam.turn, channel, noise_var, delicate)
+        return decided((Layer(qam.from_default_labels(logits), symbols),), qam, False)
 
     def _kernel_is_current(self) -> bool:
         """False for a subclass that rewrites ``detect`` and inherits the old algorithm's kernel."""

@@ -35,7 +35,7 @@ def equalize(
     (torch.Size([5, 8]), 0.2)
     """
     size = waveform.num_subcarriers
-    shape, seen = flatten(size, received, channel, noise_var)
+    shape, seen = flatten(size, received, waveform.behind_prefix(channel), noise_var)
     seen, delicate = conditioned(seen)
     dtype = seen.received.dtype
     if dtype == torch.complex128 or not delicate.any():
@@ -59,7 +59,7 @@ def _equalize(waveform: Waveform, seen: Observation) -> tuple[Tensor, Tensor]:
     if not gradients and tables.is_compact(waveform):
         symbols, trace = front_end.solve(*seen, waveform)
     else:
-        samples, trace = _Solve.apply(received, channel.taps, noise_var, channel.delays)
+        samples, trace = _Solve.apply(received, channel.cyclic_taps(), noise_var, channel.delays)
         symbols = waveform.demodulate(samples)
     return symbols, noise_var * trace / waveform.num_subcarriers
 

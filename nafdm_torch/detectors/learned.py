@@ -28,6 +28,9 @@ class LearnedDetector(Detector):
             too sure of early decisions; this keeps them in the range that they know.
     """
 
+    #: The options that only say where a learned value starts, so that weights replace them.
+    start_values: tuple[str, ...] = ()
+
     def __init__(
         self,
         waveform: Waveform,

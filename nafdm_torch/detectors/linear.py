@@ -36,10 +36,15 @@ def matched_filter(waveform: Waveform, received: Tensor, channel: Channel) -> tu
     return link.mH @ link, (link.mH @ received[..., None])[..., 0]
 
 
-def real_system(gram: Tensor, matched: Tensor, num_axes: int) -> tuple[Tensor, Tensor]:
-    """The same system over the real axes, with a symbol's two axes next to each other."""
+def real_system(
+    gram: Tensor, matched: Tensor, num_axes: int, turn: complex = 1
+) -> tuple[Tensor, Tensor]:
+    """The same system over the real axes, with a symbol's two axes next to each other.
+
+    A single axis points along ``turn``.
+    """
     if num_axes == 1:
-        return gram.real, matched.real
+        return gram.real, (matched / turn).real
     upper = torch.stack([gram.real, -gram.imag], dim=-1).flatten(-2)
     lower = torch.stack([gram.imag, gram.real], dim=-1).flatten(-2)
     return torch.stack([upper, lower], dim=-2).flatten(1, 2), torch.view_as_real(matched).flatten(1)

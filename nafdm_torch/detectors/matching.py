@@ -69,4 +69,4 @@ def _same_waveform(ours: Waveform, sent: Waveform) -> bool:
 
 
 def _same_alphabet(ours: QAM, sent: QAM) -> bool:
-    return ours.order == sent.order
+    return (ours.order, ours.labels) == (sent.order, sent.labels)

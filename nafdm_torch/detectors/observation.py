@@ -30,6 +30,10 @@ class Observation(NamedTuple):
         noise_var = self.noise_var.to(dtype.to_real())
         return Observation(self.received.to(dtype), self.channel.to(dtype), noise_var)
 
+    def divided_by(self, scale: float) -> "Observation":
+        channel = self.channel.with_taps(self.channel.taps / scale)
+        return Observation(self.received / scale, channel, self.noise_var / scale**2)
+
     def part(self, index: slice | Tensor) -> "Observation":
         return Observation(self.received[index], self.channel[index], self.noise_var[index])
 
@@ -60,13 +64,33 @@ def flatten(
     )
 
 
+def channel_scale(power: Tensor) -> float:
+    """The amplitude that frames with these channel powers ``[B]`` are in units of, such as 2048.
+
+    It is exactly 1 wherever fading alone could explain the powers, and a power of two if it could
+    be one, since that scales without rounding.
+    """
+    count, mean = len(power), power.detach().double().mean().item()
+    # Even on one Rayleigh tap, the mean of B frames leaves this range once in 1e12 batches at most.
+    if (
+        not 0 < mean < math.inf
+        or min(1 / 16, 1e-12 ** (1 / count) / math.e) <= mean <= 4 + 24 / count
+    ):
+        return 1.0
+    nearest = 4.0 ** round(math.log(mean, 4))
+    return math.sqrt(nearest if abs(math.log(mean / nearest)) < 3 / math.sqrt(count) else mean)
+
+
 def conditioned(
     seen: Observation,
     max_snr: float = MAX_ASSUMED_SNR,
     single_precision_snr: float = SINGLE_PRECISION_SNR,
+    to_unit_scale: bool = False,
 ) -> tuple[Observation, Tensor]:
     """The frames with their SNR held at ``max_snr``, and which of them need double precision."""
     power = seen.channel.power()
+    if to_unit_scale and (scale := channel_scale(power)) != 1:
+        seen, power = seen.divided_by(scale), power / scale**2
     noise_var = torch.maximum(seen.noise_var, power / max_snr).clamp_min(MIN_NOISE_VAR)
     for name, total in (("received", seen.received.sum()), ("channel", power.sum())):
         if not torch.isfinite(total):

@@ -14,6 +14,7 @@ from nafdm_torch.detectors.base import Detector
 from nafdm_torch.detectors.detection import Layer
 from nafdm_torch.detectors.linear import equalize
 from nafdm_torch.detectors.redetection import METRICS, redetect_symbols, redetection_count
+from nafdm_torch.errors import no_effect
 from nafdm_torch.waveforms import Waveform
 from nafdm_torch.waveforms.ici import prune_ici
 
@@ -36,6 +37,8 @@ class SoftID(Detector):
     """
 
     dense_matrices = 12
+    # Its LLRs set the equalised symbols against the noise as it was before the equaliser.
+    needs_unit_scale = True
 
     def __init__(
         self,
@@ -54,6 +57,8 @@ class SoftID(Detector):
             ici_span = checks.whole_number("ici_span", ici_span, 0, waveform.num_subcarriers - 1)
         self.ici_span = ici_span
         self.metric = checks.one_of("metric", metric, METRICS)
+        if not self.redetect and metric != "paper":
+            no_effect(f"metric={metric}", "with redetect=0")
 
     def detect(self, received: Tensor, channel: Channel, noise_var: Tensor) -> list[Layer]:
         equalized, _ = equalize(self.waveform, received, channel, noise_var)

@@ -54,7 +54,7 @@ class SphereDecoder(Detector):
             system = matched_filter(
                 self.waveform, received[part].to(double), channel[part].to(double)
             )
-            gram, matched = real_system(*system, qam.num_axes)
+            gram, matched = real_system(*system, qam.num_axes, qam.turn)
             variance = noise_var[part].double()
             best, hit = search(gram, matched, variance, starts[part], qam, self.max_nodes)
             energy = gram.diagonal(dim1=-2, dim2=-1)

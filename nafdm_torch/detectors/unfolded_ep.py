@@ -43,6 +43,7 @@ class UnfoldedEP(LearnedDetector):
             and still matches the mean, which is continuous and trains better.
     """
 
+    start_values = ("damping", "variance_floor", "relative_floor")
     dense_matrices = 16
     # Its variances are differences of entries of an inverse, which costs another digit.
     single_precision_snr = 1e3
@@ -77,7 +78,9 @@ class UnfoldedEP(LearnedDetector):
 
     def detect(self, received: Tensor, channel: Channel, noise_var: Tensor) -> list[Layer]:
         qam = self.constellation
-        gram, matched = real_system(*matched_filter(self.waveform, received, channel), qam.num_axes)
+        gram, matched = real_system(
+            *matched_filter(self.waveform, received, channel), qam.num_axes, qam.turn
+        )
         weight = 2 / noise_var[:, None]
         gram, matched = gram * weight[..., None], matched * weight
         start = qam.num_axes * self.log_prior_precision.to(matched).exp()

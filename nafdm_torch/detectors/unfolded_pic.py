@@ -33,6 +33,7 @@ class UnfoldedPIC(LearnedDetector):
         redetect: How many symbols to redetect; None for all.
     """
 
+    start_values = ("damping",)
     dense_matrices = 12
     # Its variances are differences of entries of an inverse, which costs another digit.
     single_precision_snr = 1e3

@@ -15,6 +15,7 @@ from nafdm_torch.detectors.learned import LearnedDetector, as_array, per_layer
 from nafdm_torch.detectors.linear import equalize
 from nafdm_torch.detectors.redetection import Calibration
 from nafdm_torch.detectors.soft_id import SoftID
+from nafdm_torch.errors import no_effect
 from nafdm_torch.waveforms import Waveform
 
 if TYPE_CHECKING:
@@ -36,6 +37,8 @@ class UnfoldedSoftID(LearnedDetector, SoftID):
         learn_temperature: False freezes t_k and w_k.
     """
 
+    start_values = ("damping", "temperature")
+
     def __init__(
         self,
         waveform: Waveform,
@@ -50,6 +53,8 @@ class UnfoldedSoftID(LearnedDetector, SoftID):
     ) -> None:
         super().__init__(waveform, constellation, iterations=iterations, **options)
         self.soft = checks.one_of("feedback", feedback, ("soft", "hard")) == "soft"
+        if temperature is not None and not self.soft:
+            no_effect("temperature", "with feedback=hard")
         count, learn = self.iterations, checks.flag("learn_damping", learn_damping)
         # The last layer feeds nothing back, so it has no damping.
         self.log_damping = per_layer("damping", damping, count - 1, learn, high=1)

@@ -14,9 +14,10 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 from nafdm_torch import checks
+from nafdm_torch.channels.stored import share_realisations
 from nafdm_torch.constellation import QAM
 from nafdm_torch.description import describe, differences, layout_digest, locate, plain
-from nafdm_torch.errors import InputError, LinkMismatchWarning
+from nafdm_torch.errors import InputError, LinkMismatchWarning, ResultWarning, no_effect
 from nafdm_torch.files.tensors import read_tensors, write_tensors
 from nafdm_torch.link import Link, describe_transmitter
 from nafdm_torch.waveforms import Waveform
@@ -120,6 +121,11 @@ class StoredDetector:
                 f"{cls.__name__} cannot be built from {self.path} as (waveform, constellation, "
                 f"**options): {error}; build it yourself, and call load_weights(network, path)"
             ) from None
+        for key in getattr(cls, "start_values", ()):
+            if key in options and plain(options[key]) != stored.get(key):
+                no_effect(
+                    key, f"beside the weights in {self.path.name}; set weights=null to use it"
+                )
         detector = cls(waveform, constellation, **(stored | options))
         self.load_into(detector, ", ".join(differences(stored, stored | options)))
         return detector.eval()
@@ -136,7 +142,10 @@ class StoredDetector:
         parts = sorted(link.keys() & self.trained_for.keys() - {"code"})
         home, here = ({part: whole[part] for part in parts} for whole in (self.trained_for, link))
         found = differences(home, here)
-        covered = ["waveform.cp_length"]
+        covered = ["waveform.cp_length", "waveform.prefix", "channel.part"]
+        if self.detector["class"].startswith("nafdm_torch."):
+            # Ours learn nothing of the labels. A network's last layer does.
+            covered.append("modulation.labels")
         for key, (low, high) in self.trained_for.get("ranges", {}).items():
             part, _, name = key.partition(".")
             if low <= here.get(part, {}).get(name, low) <= high:
@@ -145,6 +154,12 @@ class StoredDetector:
         if found:
             message = f"{self.path.name} was trained for {', '.join(found)}"
             warnings.warn(message, LinkMismatchWarning, stacklevel=3)
+        if share_realisations(home.get("channel", {}), here.get("channel", {})):
+            message = (
+                f"{self.path.name} was trained on some of these very realisations, which can "
+                "flatter it; train with channel.part=train, and evaluate with channel.part=test"
+            )
+            warnings.warn(message, ResultWarning, stacklevel=3)
 
 
 def save_detector(
@@ -181,7 +196,7 @@ def load_detector(path: str | os.PathLike[str], **options: Any) -> Any:
     stored = StoredDetector.read(path)
     try:
         waveform = rebuild(stored.trained_for["waveform"], Waveform)
-        constellation = QAM(stored.trained_for["modulation"]["order"])
+        constellation = QAM(**stored.trained_for["modulation"])
         cls = locate(stored.detector["class"])
     except (KeyError, TypeError) as error:
         raise InputError(f"{path} is damaged: {error!r}") from error

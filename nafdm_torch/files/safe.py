@@ -1,6 +1,7 @@
 """Writes that leave the old file or the new one, and folders that one process owns."""
 
 import os
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,7 +14,8 @@ from nafdm_torch.errors import InputError, MissingFileError
 def replacing(path: Path) -> Iterator[BinaryIO]:
     """A file that takes the place of ``path`` only once it is whole and on disk."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    # Not the process number, which jobs on different nodes of one file system can share.
+    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:12]}.partial")
     try:
         with open(draft, "w+b") as file:
             yield file

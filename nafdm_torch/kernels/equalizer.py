@@ -75,10 +75,13 @@ def inverse_trace(band: Grid, width: int) -> Any:
 
 @helper
 def band_width(delays: Any, size: int) -> int:
-    shortest = longest = delays[0]
+    """Delays count round the frame, so that a tap just before 0 keeps the band narrow."""
+    widest = 0
     for tap in range(len(delays)):
-        shortest, longest = min(shortest, delays[tap]), max(longest, delays[tap])
-    return min(2 * (longest - shortest), size - 1)
+        for other in range(tap):
+            apart = abs(delays[tap] - delays[other])
+            widest = max(widest, min(apart, size - apart))
+    return min(2 * widest, size - 1)
 
 
 @helper

@@ -80,17 +80,22 @@ class Launch:
 def batch_of(frames: np.ndarray, received: Tensor, channel: Channel, *rest: Tensor) -> Batch:
     """``rest`` is the noise variance and the three outputs."""
     count, size = received.shape
-    arrays = [rows_of(tensor, count) for tensor in (received, channel.taps, *rest)]
+    arrays = [rows_of(tensor, count) for tensor in (received, channel.cyclic_taps(), *rest)]
     return Batch(frames, arrays[0], arrays[1], np.array(channel.delays) % size, *arrays[2:])
+
+
+def band_of(batch: Batch) -> int:
+    """Twice the longest way round the frame between two delays: the width of the folded band."""
+    size, apart = batch.received.shape[1] // 2, np.abs(batch.delays[:, None] - batch.delays)
+    return 2 * int(np.minimum(apart, size - apart).max())
 
 
 def run_batch(entry: Any, batch: Batch, extra_bytes: int, *settings: Any) -> None:
     """Run on as many threads as fit in memory, with ``extra_bytes`` a lane beside the band."""
-    delays, size = batch.delays, batch.received.shape[1] // 2
-    band = min(2 * int(delays.max() - delays.min()), size)
+    delays, size, band = batch.delays, batch.received.shape[1] // 2, band_of(batch)
     per_lane = extra_bytes + 8 * size * (2 * band + len(delays) + 16)
     per_thread = per_lane * WIDTH * batch.received.itemsize // 4
-    what = f"num_subcarriers={size} with delays up to {delays.max()}"
+    what = f"num_subcarriers={size} with delays that span {band // 2} samples"
     checks.fits_in_memory(what, per_thread, "lower either")
     threads = min(checks.MAX_WORKING_BYTES // per_thread, -(-len(batch.frames) // WIDTH))
     run(entry, threads, batch, *settings)

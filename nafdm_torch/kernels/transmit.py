@@ -38,12 +38,12 @@ def transmit(
     distinct, slots = np.unique(delays, return_inverse=True)
     samples, taps = gains.new_empty(*shape, size), gains.new_empty(*shape, len(distinct), size)
     count = math.prod(shape)
-    inputs = bits, gains, phasor(dopplers / -size)
+    inputs = qam.default_bits(bits), gains, phasor(dopplers / -size)
     arrays = [rows_of(tensor, count) for tensor in (*inputs, samples, taps)]
     modulation = tables.operator(waveform, "modulation", torch.complex128)
     settings = modulation, alphabet_of(qam), slots, distinct % size
     run(run_transmit, -(-count // WIDTH), np.arange(count), *arrays, *settings)
-    return samples, Channel(taps, distinct.tolist())
+    return samples if qam.turn == 1 else samples * qam.turn, Channel(taps, distinct.tolist())
 
 
 @kernel

@@ -1,6 +1,15 @@
 """Frames that users recorded, or made with a transmitter of their own."""
 
+from nafdm_torch.recordings.conventions import Convention
 from nafdm_torch.recordings.layout import VARIABLES, AmbiguousShapeError, Recording, as_arrays
-from nafdm_torch.recordings.reading import read_frames
+from nafdm_torch.recordings.reading import Reading, read_frames
 
-__all__ = ["VARIABLES", "AmbiguousShapeError", "Recording", "as_arrays", "read_frames"]
+__all__ = [
+    "VARIABLES",
+    "AmbiguousShapeError",
+    "Convention",
+    "Reading",
+    "Recording",
+    "as_arrays",
+    "read_frames",
+]

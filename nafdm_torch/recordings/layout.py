@@ -6,7 +6,7 @@ allow is tried, and the arrays are accepted only if exactly one is left.
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
@@ -16,9 +16,13 @@ from torch import Tensor
 
 from nafdm_torch import checks
 from nafdm_torch.channels import Channel
+from nafdm_torch.channels.pulses import Pulse
 from nafdm_torch.constellation import QAM
+from nafdm_torch.detectors.observation import channel_scale
 from nafdm_torch.errors import InputError
+from nafdm_torch.files.arrays import numeric
 from nafdm_torch.link import Frames, Link
+from nafdm_torch.recordings.conventions import Convention
 from nafdm_torch.waveforms import Waveform
 
 COMPLEX = ("received", "taps", "gains")
@@ -61,6 +65,7 @@ class Recording:
         noise_var: ``[F]``.
         bits: ``[F, N * bits_per_symbol]``, if they are known.
         in_columns: Whether the source had one frame to a column.
+        pulse: For paths between samples.
     """
 
     received: np.ndarray
@@ -68,6 +73,7 @@ class Recording:
     noise_var: np.ndarray
     bits: np.ndarray | None
     in_columns: bool
+    pulse: Pulse | None = None
 
     @classmethod
     def from_arrays(
@@ -80,7 +86,11 @@ class Recording:
         """Check the values, and work out the layout."""
         if frame_axis is not None:
             checks.one_of("frame_axis", frame_axis, ("rows", "columns"))
-        arrays = {name: _numeric(name, array) for name, array in arrays.items() if name != "link"}
+        arrays = {
+            name: numeric(name, array, name in COMPLEX)
+            for name, array in arrays.items()
+            if name != "link"
+        }
         size, prefix, received = waveform.num_subcarriers, waveform.cp_length, arrays["received"]
         found, errors = [], []
         for rows, in_columns in _matrices(received, frame_axis):
@@ -107,13 +117,53 @@ class Recording:
             )
         return found[0]
 
+    def __len__(self) -> int:
+        return len(self.received)
+
+    def select(self, frames: np.ndarray) -> "Recording":
+        shared = ("delays",) if "taps" in self.channel else ()
+        return replace(
+            self,
+            received=self.received[frames],
+            channel={k: v if k in shared else v[frames] for k, v in self.channel.items()},
+            noise_var=self.noise_var[frames],
+            bits=None if self.bits is None else self.bits[frames],
+        )
+
+    def converted(self, convention: Convention, waveform: Waveform) -> "Recording":
+        """The same frames under our own convention, if they were written under that one."""
+        channel = dict(self.channel)
+        if "gains" in channel:
+            channel["gains"], channel["dopplers"] = convention.our_paths(
+                **channel, waveform=waveform
+            )
+        received = convention.time_samples(self.received, self.noise_var, waveform)
+        return replace(self, received=received, channel=channel)
+
+    def at_unit_scale(self) -> "Recording":
+        """With ADC counts or volts divided out, so that the channel's mean power is about 1."""
+        name = "taps" if "taps" in self.channel else "gains"
+        power = np.square(np.abs(self.channel[name]), dtype=float).sum(1)
+        scale = channel_scale(torch.from_numpy(power.reshape(len(self), -1).mean(1)))
+        if scale == 1:
+            return self
+        channel = {**self.channel, name: self.channel[name] / np.float64(scale)}
+        received, noise_var = (
+            self.received / np.float64(scale),
+            self.noise_var / np.float64(scale) ** 2,
+        )
+        return replace(self, received=received, channel=channel, noise_var=noise_var)
+
     def batches(
         self, dtype: torch.dtype = torch.complex128
     ) -> Iterator[tuple[Tensor, Channel, Tensor]]:
         """A detector's arguments, some frames at a time."""
         count, size = self.received.shape
         delays = self.channel["delays"]
-        step = max(1, TAP_VALUES_AT_ONCE // (size * max(delays.shape[-1], len(np.unique(delays)))))
+        # The same taps for every batch, so that no frame's channel depends on the others in it.
+        pulse = self.pulse and replace(self.pulse, longest=float(delays.max()))
+        taps = len(pulse.lags(0) if pulse else np.unique(delays.round()))
+        step = max(1, TAP_VALUES_AT_ONCE // (size * max(delays.shape[-1], taps)))
         for first in range(0, count, step):
             part = slice(first, first + step)
             if "taps" in self.channel:
@@ -123,7 +173,7 @@ class Recording:
             else:
                 gains = _tensor(self.channel["gains"][part], complex)
                 rest = [_tensor(self.channel[name][part], float) for name in ("delays", "dopplers")]
-                channel = Channel.from_paths(gains, rest[0], rest[1], size)
+                channel = Channel.from_paths(gains, rest[0], rest[1], size, pulse)
             yield (
                 _tensor(self.received[part], complex).to(dtype),
                 channel.to(dtype),
@@ -241,21 +291,6 @@ def _matrices(array: np.ndarray, frame_axis: str | None) -> list[tuple[np.ndarra
     if matrix.size == 1:
         return [both["rows"]]
     return [both[frame_axis]] if frame_axis and 1 not in matrix.shape else list(both.values())
-
-
-def _numeric(name: str, array: np.ndarray) -> np.ndarray:
-    if array.dtype.kind not in "biufc" or array.size == 0:
-        raise InputError(f"{name} must be a numeric array that is not empty")
-    if not (finite := np.isfinite(array)).all():
-        first = [int(index) for index in np.unravel_index(finite.argmin(), array.shape)]
-        raise InputError(
-            f"{name} holds NaN or infinite values, the first at the index {first} (from 0)"
-        )
-    if name not in COMPLEX and np.iscomplexobj(array):
-        if array.imag.any():
-            raise InputError(f"{name} must be real")
-        return array.real
-    return array
 
 
 def _tensor(array: np.ndarray, dtype: type) -> Tensor:

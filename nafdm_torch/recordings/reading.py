@@ -1,34 +1,52 @@
 """From a file of frames to tensors."""
 
 import json
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from nafdm_torch.channels import Channel
+from nafdm_torch.channels import Channel, Pulse
+from nafdm_torch.constellation import QAM
 from nafdm_torch.description import differences
-from nafdm_torch.errors import InputError
-from nafdm_torch.files.arrays import read_arrays
+from nafdm_torch.errors import InputError, MisfitWarning, no_effect
+from nafdm_torch.files.arrays import Format, read_arrays
 from nafdm_torch.link import Frames, Link, describe_transmitter
+from nafdm_torch.recordings.conventions import CHOICES, PATH_KEYS, Convention
+from nafdm_torch.recordings.fit import diagnose
 from nafdm_torch.recordings.layout import VARIABLES, Recording
+from nafdm_torch.waveforms import Waveform
 
 
-def require_variables(source: Path, names: list[str]) -> None:
-    paths = ["gains", "delays", "dopplers"]
-    if "taps" in names and "gains" in names:
+def read_variables(source: Path) -> tuple[dict[str, np.ndarray], dict[str, Any] | None, Format]:
+    """The variables that hold frames, the link that an export describes in it, and the format."""
+    arrays, names, kind = read_arrays(source, VARIABLES, lenient=("link", "taps"))
+    # In a user's workspace, taps may be their number, and link anything at all.
+    link = _exported_link(source, arrays.pop("link", None))
+    if "gains" in arrays and "taps" in arrays and arrays["taps"].size == 1:
+        del arrays["taps"]
+    if "taps" in arrays and "gains" in arrays:
         raise InputError(f"{source} holds both taps and gains; keep the one that is the channel")
-    needed = ["received", "noise_var", *([] if "taps" in names else paths)]
-    if missing := [name for name in needed if name not in names]:
+    needed = [
+        "received",
+        "noise_var",
+        *([] if "taps" in arrays else ["gains", "delays", "dopplers"]),
+    ]
+    if missing := [name for name in needed if name not in arrays]:
         way = " (or taps in place of the paths)" if "gains" in missing else ""
         raise InputError(
             f"{source} lacks {', '.join(missing)}{way}; it holds {', '.join(names) or 'nothing'}"
         )
+    return arrays, link, kind
 
 
-def exported_link(source: Path, text: np.ndarray) -> dict[str, Any]:
-    """The description that an export leaves in the variable ``link``."""
+def _exported_link(source: Path, text: np.ndarray | None) -> dict[str, Any] | None:
+    if text is None or text.size != 1 or not str(text.item()).startswith('{"waveform"'):
+        return None
     try:
         link = json.loads(str(text.item()))
         if isinstance(link["waveform"]["class"], str) and link["modulation"]["order"]:
@@ -42,20 +60,62 @@ def transmitter_clashes(exported: dict[str, Any], transmitter: dict[str, Any]) -
     return differences({key: exported[key] for key in transmitter}, transmitter)
 
 
-def read_frames(source: Path, link: Link, frame_axis: str | None = None) -> Frames:
+@dataclass(frozen=True)
+class Reading:
+    """How to read a file of frames.
+
+    Attributes:
+        frame_axis: ``"rows"`` or ``"columns"``, where the shapes leave it open.
+        convention: That of the transmitter which wrote it.
+        pulse: For paths between samples.
+    """
+
+    frame_axis: str | None = None
+    convention: Convention = field(default_factory=Convention)
+    pulse: Pulse | None = None
+
+    def recording(
+        self,
+        source: Path,
+        arrays: Mapping[str, np.ndarray],
+        exported: dict[str, Any] | None,
+        waveform: Waveform,
+        qam: QAM,
+    ) -> Recording:
+        """Under our convention and at unit scale, with a warning if the frames do not fit."""
+        try:
+            given = Recording.from_arrays(arrays, waveform, qam, self.frame_axis)
+            given = replace(given, pulse=self._pulse_for(given)).at_unit_scale()
+            recording = given.converted(self.convention, waveform)
+            # An export with imperfect channel knowledge misfits by design.
+            by_design = exported is not None and exported.get("csi", {}).get("kappa")
+            if not by_design and (problem := diagnose(given, self.convention, waveform, qam)):
+                warnings.warn(f"{source}: {problem}", MisfitWarning, stacklevel=2)
+        except InputError as error:
+            raise InputError(f"{source}: {error}") from error
+        return recording
+
+    def _pulse_for(self, recording: Recording) -> Pulse | None:
+        if "taps" not in recording.channel:
+            return self.pulse
+        changed = [key for key in PATH_KEYS if getattr(self.convention, key) != CHOICES[key][0]]
+        for setting in [f"convention.{key}" for key in changed] + ["channel.pulse"] * bool(
+            self.pulse
+        ):
+            no_effect(setting, "on a file that holds taps in place of paths")
+        return None
+
+
+def read_frames(source: Path, link: Link, reading: Reading | None = None) -> Frames:
     """All the frames in a file, with their true bits, in single precision."""
-    arrays, names, _ = read_arrays(source, VARIABLES)
-    require_variables(source, names)
-    if "bits" not in names:
+    arrays, exported, _ = read_variables(source)
+    if "bits" not in arrays:
         raise InputError(f"{source} lacks bits, which a detector learns from")
-    if "link" in arrays:
-        transmitter = describe_transmitter(link.waveform, link.constellation)
-        if clashes := transmitter_clashes(exported_link(source, arrays["link"]), transmitter):
-            raise InputError(f"{source} was exported with {', '.join(clashes)}; set those values")
-    try:
-        recording = Recording.from_arrays(arrays, link.waveform, link.constellation, frame_axis)
-        received, channels, noise_var = zip(*recording.batches(torch.complex64), strict=True)
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from error
+    parts = link.waveform, link.constellation
+    if exported and (clashes := transmitter_clashes(exported, describe_transmitter(*parts))):
+        raise InputError(f"{source} was exported with {', '.join(clashes)}; set those values")
+    recording = (reading or Reading()).recording(source, arrays, exported, *parts)
+    received, channels, noise_var = zip(*recording.batches(torch.complex64), strict=True)
     bits = torch.from_numpy(np.array(recording.bits, dtype=np.int8, order="C"))
-    return Frames(bits, bits, torch.cat(received), Channel.cat(channels), torch.cat(noise_var))
+    channel = link.waveform.behind_prefix(Channel.cat(channels))
+    return Frames(bits, bits, torch.cat(received), channel, torch.cat(noise_var))

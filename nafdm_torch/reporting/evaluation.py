@@ -16,7 +16,8 @@ def report(results: Results, folder: Path, targets: Sequence[float], axis: str) 
 
     tables = closing_tables(results, targets, axis)
     parts = [f"**{table.title}**\n\n{table.markdown()}" for table in tables]
-    text = "\n".join([*parts, *(f"{line}\n" for line in notes(results))])
+    remarks = filter(None, [results.summary.get("derived"), *notes(results)])
+    text = "\n".join([*parts, *(f"{line}\n" for line in remarks)])
     write_atomically(folder / "summary.md", text)
     figure = plot_results(results, axis)
     save(figure, folder / "ber")

@@ -13,16 +13,21 @@ from nafdm_torch.errors import InputError
 from nafdm_torch.files.arrays import Format, format_for
 from nafdm_torch.recordings import Recording
 from nafdm_torch.simulation import Tally
+from nafdm_torch.waveforms import Waveform
 
 
 def detect_recording(
-    recording: Recording, detector: nn.Module, qam: QAM, device: torch.device
+    recording: Recording, detector: nn.Module, waveform: Waveform, qam: QAM, device: torch.device
 ) -> tuple[dict[str, Any], str]:
     """The arrays to write, in the recording's orientation, and a line that sums them up."""
     with evaluating(detector):
         found = [
             detect_with(
-                detector, qam, received.to(device), channel.to(device), noise_var.to(device)
+                detector,
+                qam,
+                received.to(device),
+                waveform.behind_prefix(channel.to(device)),
+                noise_var.to(device),
             )
             for received, channel, noise_var in recording.batches()
         ]

@@ -11,7 +11,7 @@ from nafdm_torch import checks
 from nafdm_torch.detectors.recipes import Recipe
 from nafdm_torch.errors import InputError, section
 from nafdm_torch.link import Frames, Link
-from nafdm_torch.recordings import read_frames
+from nafdm_torch.recordings import Convention, Reading, read_frames
 from nafdm_torch.training.fit import Fitting, TrainingOutcome
 from nafdm_torch.training.losses import LOSSES, Loss
 from nafdm_torch.training.module import DetectorTraining
@@ -44,6 +44,7 @@ def train(
     kappa: Range = None,
     data: Data = None,
     frame_axis: str | None = None,
+    convention: Convention | None = None,
     lr: float | None = None,
     waveform_lr: float = 1e-4,
     optimizer: str | MakeOptimizer = "adam",
@@ -79,6 +80,7 @@ def train(
         kappa: Likewise, for the error in the receiver's channel.
         data: Frames with their bits, or a .mat or .npz file of them, to train on.
         frame_axis: ``"rows"`` or ``"columns"``, where a file's shapes leave it open.
+        convention: That of the transmitter which wrote the file.
         lr: The learning rate. An optimiser of your own keeps its own unless this is set.
         waveform_lr: That of a learnable waveform.
         optimizer: ``"adam"``, ``"adamw"``, ``"sgd"``, or a callable that takes the parameters.
@@ -97,7 +99,12 @@ def train(
     """
     link = Link(link.waveform, link.constellation, link.channel, link.csi, backend=link.backend)
     recipe, offset = recipe or Recipe.of(type(detector)), link.constellation.snr_offset_db
-    stored = _stored(link, data, validation_data, frame_axis)
+    stored = _stored(
+        link,
+        data,
+        validation_data,
+        Reading(frame_axis, convention or Convention(), getattr(link.channel, "pulse", None)),
+    )
     drawn_only = {
         "data.snr_db": snr_db,
         "validation.snr_db": validation_snr_db,
@@ -157,14 +164,19 @@ def _chosen(name: str, choice: Any, known: Mapping[str, Any]) -> Any:
     return choice
 
 
-def _stored(link: Link, data: Data, validation: Data, axis: str | None) -> StoredFrames | None:
+def _stored(link: Link, data: Data, validation: Data, reading: Reading) -> StoredFrames | None:
     def read(name: str, source: Data) -> Frames:
         if isinstance(source, Frames):
             return source
-        return read_frames(checks.path(name, source), link, axis)
+        return read_frames(checks.path(name, source), link, reading)
 
     if data is None:
-        for name, value in (("validation.file", validation), ("data.frame_axis", axis)):
+        own = None if reading.convention == Convention() else reading.convention
+        for name, value in {
+            "validation.file": validation,
+            "data.frame_axis": reading.frame_axis,
+            "convention": own,
+        }.items():
             if value is not None:
                 raise InputError(f"{name} has no effect without stored frames in data.file")
         return None

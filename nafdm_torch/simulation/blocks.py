@@ -86,4 +86,6 @@ class Job:
             shapes = f"{list(bits.shape)}, not {list(frames.payload.shape)}"
             raise InputError(f"the detector {name} returned bits of the shape {shapes}")
         errors = (bits ^ frames.payload).sum(-1)
-        return Tally.of(errors, 0 if hits is None else int(hits.sum()), seconds)
+        return Tally.of(
+            errors, 0 if hits is None else int(hits.sum()), seconds, frames.channel.origin
+        )

@@ -2,7 +2,9 @@
 
 import logging
 import os
+import signal
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any, NamedTuple, Protocol
@@ -68,8 +70,12 @@ class RayExecutor:
         if ray.is_initialized():
             yield ray
             return
+        handler = signal.getsignal(signal.SIGTERM)
         try:
             self._connect()
+            # Ray has put its own in place, which prints a stack trace and exits with 1 or 15.
+            if callable(handler) and threading.current_thread() is threading.main_thread():
+                signal.signal(signal.SIGTERM, handler)
             yield ray
         finally:
             ray.shutdown()

@@ -4,7 +4,7 @@ import json
 import math
 import os
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import dataclass, field, fields
 from functools import cache
 from importlib import metadata
 from pathlib import Path
@@ -56,6 +56,7 @@ class Results:
     def start(cls, link: Link, detectors: Mapping[str, nn.Module], seed: int) -> "Results":
         summary = {
             "title": link.title,
+            "derived": link.derived,
             "coded": link.code is not None,
             "payload_bits": link.payload_bits,
             "frames_per_block": link.frames_per_codeword,
@@ -125,7 +126,7 @@ class Results:
         return math.nan if value is None else value
 
     def _row(self, name: str, snr_db: float, tally: Tally) -> dict[str, Any]:
-        per_frame, counts = self.summary["payload_bits"], asdict(tally)
+        per_frame, counts = self.summary["payload_bits"], vars(tally)
         ber = tally.bit_errors / (tally.frames * per_frame)
         return {
             "detector": name,
@@ -145,6 +146,10 @@ class Results:
             "label": self.label,
         }
 
+    def _groups_of(self, row: dict[str, Any]) -> dict[str, Any]:
+        groups = self.tallies[row["detector"], row["snr_db"]].groups
+        return {"groups": " ".join(",".join(map(str, group)) for group in groups)} if groups else {}
+
     def save(self, folder: Path | str) -> None:
         """Write ``results.json``, then the CSV files that follow from it, each atomically."""
         folder = checks.path("folder", folder)
@@ -155,7 +160,7 @@ class Results:
             "versions": {name: version for name in PACKAGES if (version := _version(name))},
             **{key: getattr(self, key) for key in ("label", "config", "link", "seed", "summary")},
             "detectors": self.detectors,
-            "rows": rows,
+            "rows": [row | self._groups_of(row) for row in rows],
             "baselines": baselines,
         }
         write_atomically(folder / FILE_NAME, json.dumps(content, indent=1) + "\n")
@@ -174,10 +179,7 @@ class Results:
         try:
             content = json.loads(path.read_bytes())
             check_format(content, path, FORMAT, FORMAT_VERSION)
-            tallies = {
-                (row["detector"], row["snr_db"]): Tally(*(row[f.name] for f in fields(Tally)))
-                for row in content["rows"]
-            }
+            tallies = {(row["detector"], row["snr_db"]): _tally_of(row) for row in content["rows"]}
             head = (content[key] for key in ("link", "seed", "summary", "detectors"))
             results = cls(*head, label=content["label"], config=content["config"])  # type: ignore[misc]
             results.tallies = tallies
@@ -188,6 +190,13 @@ class Results:
         except (ValueError, KeyError, TypeError, ZeroDivisionError) as error:
             raise InputError(f"{path} is truncated, damaged or not a {FORMAT} file") from error
         return results
+
+
+def _tally_of(row: dict[str, Any]) -> Tally:
+    groups = tuple(tuple(map(int, group.split(","))) for group in row.get("groups", "").split())
+    return Tally(
+        **{f.name: row[f.name] for f in fields(Tally) if f.name != "groups"}, groups=groups
+    )
 
 
 @cache

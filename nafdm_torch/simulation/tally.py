@@ -1,8 +1,11 @@
 """Error counts, and 95 % intervals that treat the frame as the sample."""
 
 from dataclasses import dataclass
+from itertools import zip_longest
 
-from scipy.special import betaincinv, gammaincinv
+import numpy as np
+import torch
+from scipy.special import betaincinv, gammaincinv, ndtri, stdtrit
 from torch import Tensor
 
 TAIL = 0.025
@@ -16,6 +19,8 @@ class Tally:
         squared_errors: The sum over frames of the squared number of bit errors.
         budget_hits: Frames on which a search ran out of nodes.
         seconds: Time spent in the detector, summed over workers.
+        groups: On a stored channel: frames, bit errors and frame errors for each group of its
+            realisations. A codeword counts once for each of the realisations that it met.
     """
 
     frames: int = 0
@@ -24,20 +29,61 @@ class Tally:
     squared_errors: int = 0
     budget_hits: int = 0
     seconds: float = 0.0
+    groups: tuple[tuple[int, ...], ...] = ()
 
     @classmethod
-    def of(cls, errors: Tensor, budget_hits: int = 0, seconds: float = 0.0) -> "Tally":
-        """From the bit errors of each frame, ``[B]``."""
+    def of(
+        cls,
+        errors: Tensor,
+        budget_hits: int = 0,
+        seconds: float = 0.0,
+        origin: Tensor | None = None,
+    ) -> "Tally":
+        """From the bit errors of each frame ``[B]``, and the groups ``[B, ...]`` that it met."""
         sums = errors.sum(), errors.count_nonzero(), errors.square().sum()
-        return cls(len(errors), int(sums[0]), int(sums[1]), int(sums[2]), budget_hits, seconds)
+        groups: tuple[tuple[int, ...], ...] = ()
+        if origin is not None:
+            met = origin.reshape(len(errors), -1)
+            counts = torch.stack([torch.ones_like(errors), errors, errors.sign()], -1).cpu().long()
+            table = counts.new_zeros(int(met.max()) + 1, 3)
+            table.index_add_(0, met.flatten(), counts.repeat_interleave(met.shape[1], 0))
+            groups = tuple(map(tuple, table.tolist()))
+        return cls(
+            len(errors), int(sums[0]), int(sums[1]), int(sums[2]), budget_hits, seconds, groups
+        )
 
     def __add__(self, other: "Tally") -> "Tally":
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return Tally(*(mine + theirs for mine, theirs in pairs))
+        *pairs, (ours, theirs) = zip(vars(self).values(), vars(other).values(), strict=True)
+        both = zip_longest(ours, theirs, fillvalue=(0, 0, 0))
+        groups = tuple(tuple(map(sum, zip(*pair, strict=True))) for pair in both)
+        return Tally(*(mine + others for mine, others in pairs), groups)  # type: ignore[call-arg]
+
+    def _between_groups(self, column: int, between_frames: float) -> tuple[float, float]:
+        """The variance of a count when realisations repeat, and the size of a typical cluster.
+
+        The variance is measured between groups, and widened by Student's t for their number.
+        """
+        table = np.array([group for group in self.groups if group[0]], float).reshape(-1, 3)
+        number, (met, count) = len(table), table[:, [0, column]].T
+        if number < 2 or not count.any():
+            return between_frames, 0.0
+        spread = ((count - met * count.sum() / met.sum()) ** 2).sum() * number / (number - 1)
+        # Each codeword stands in several groups, and would bring its own noise into each of them.
+        each = met.sum() / self.frames
+        variance = spread - (each - 1) * between_frames
+        if variance <= between_frames:
+            return between_frames, 0.0
+        widening = (stdtrit(number - 1, TAIL) / ndtri(TAIL)) ** 2
+        return float(variance * widening), float(variance / count.sum() * each)
 
     def frame_error_interval(self) -> tuple[float, float]:
-        """Clopper-Pearson."""
-        wrong, right = self.frame_errors, self.frames - self.frame_errors
+        """Clopper-Pearson; on a stored channel, for as many frames as the counts are worth."""
+        wrong: float = self.frame_errors
+        right: float = self.frames - self.frame_errors
+        if wrong and right:
+            binomial = wrong * right / self.frames
+            worth = binomial / self._between_groups(2, binomial)[0]
+            wrong, right = wrong * worth, right * worth
         low = betaincinv(wrong, right + 1, TAIL) if wrong else 0.0
         high = betaincinv(wrong + 1, right, 1 - TAIL) if right else 1.0
         return float(low), float(high)
@@ -58,6 +104,8 @@ class Tally:
         burst = (
             self.squared_errors / max(count, 1) + bits_per_frame / 2 / (1 + self.frame_errors) ** 2
         )
+        variance, cluster = self._between_groups(1, variance)
+        burst = max(burst, cluster)
         low = _gamma_quantile(count, variance, TAIL) if count else 0.0
         high = _gamma_quantile(count + burst, variance + burst**2, 1 - TAIL)
         return low / bits, min(high / bits, 1.0)

@@ -1,5 +1,6 @@
 """Training one model over a range of links."""
 
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from nafdm_torch import checks
-from nafdm_torch.errors import InputError
+from nafdm_torch.errors import InputError, SettingWarning
 from nafdm_torch.link import Link
 from nafdm_torch.waveforms import Waveform
 
@@ -26,7 +27,7 @@ def check_ranges(link: Link, ranges: Ranges) -> None:
         if name == "alpha" and isinstance(part.alpha, Tensor):
             raise InputError("alpha cannot both vary and be learned; choose one")
         for end in ends:
-            _with_option(part, name, end)
+            _with_option(link, name, end)
 
 
 def by_config_key(ranges: Ranges) -> dict[str, list[float]]:
@@ -53,7 +54,7 @@ def varied(
                 for waveform in {link.waveform, *(w for w in held if _same_but_prefix(w, sent))}:
                     put(waveform, "alpha", value)
             else:
-                put(link, PARTS[name], _with_option(getattr(link, PARTS[name]), name, value))
+                put(link, PARTS[name], _with_option(link, name, value))
         yield
 
 
@@ -61,5 +62,9 @@ def _same_but_prefix(waveform: Waveform, sent: dict[str, Any]) -> bool:
     return waveform.describe() | {"cp_length": 0} == sent | {"cp_length": 0}
 
 
-def _with_option(part: Any, name: str, value: float) -> Any:
-    return type(part)(**(part.options | {name: value}))
+def _with_option(link: Link, name: str, value: float) -> nn.Module:
+    part = getattr(link, PARTS[name])
+    # What there is to warn of was said when the link was built.
+    with warnings.catch_warnings(action="ignore", category=SettingWarning):
+        other = type(part)(**(part.options | {name: value}))
+    return other.sized(link.waveform.num_subcarriers) if part is link.channel else other

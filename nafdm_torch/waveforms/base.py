@@ -1,7 +1,7 @@
 """The interface through which links and detectors reach any waveform."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +12,9 @@ from nafdm_torch.errors import InputError
 from nafdm_torch.waveforms.fourier import ScaledToeplitz
 
 MIN_LEARNED_ALPHA = 1e-3
+
+# Channels import from this package, so their class cannot be named here.
+AnyChannel = TypeVar("AnyChannel")
 
 
 class FastForm(NamedTuple):
@@ -36,7 +39,7 @@ class Waveform(Described):
     Args:
         num_subcarriers: N.
         alpha: Bandwidth compression in (0, 1]; 1 is orthogonal.
-        cp_length: Samples of cyclic prefix.
+        cp_length: Samples of prefix.
     """
 
     alpha: float | Tensor
@@ -80,7 +83,22 @@ class Waveform(Described):
         """``[..., N]`` to ``[..., cp_length + N]``."""
         checks.last_dimension("samples", samples, self.num_subcarriers)
         time = torch.arange(-self.cp_length, self.num_subcarriers, device=samples.device)
-        return samples[..., time % self.num_subcarriers]
+        extended, phases = samples[..., time % self.num_subcarriers], self.prefix_phases(time)
+        if phases is None:
+            return extended
+        return extended * phases.to(torch.promote_types(samples.dtype, torch.complex64))
+
+    def prefix_phases(self, time: Tensor) -> Tensor | None:
+        """s[n] / s[n mod N] at the times n, which may lie outside the frame; None if cyclic."""
+        return None
+
+    @property
+    def has_cyclic_prefix(self) -> bool:
+        return self.prefix_phases(torch.zeros(1, dtype=torch.long, device=self.device)) is None
+
+    def behind_prefix(self, channel: AnyChannel) -> AnyChannel:
+        """The channel as it acts on frames that are sent with this waveform's prefix."""
+        return channel if self.has_cyclic_prefix else channel.with_prefix(self.prefix_phases)  # type: ignore[attr-defined]
 
     def remove_prefix(self, samples: Tensor) -> Tensor:
         """``[..., cp_length + N]`` to ``[..., N]``."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -31,8 +31,10 @@ class NAFDM(Waveform):
         alpha: Bandwidth compression in (0, 1]. It is never rounded.
         c1: Chirp rate in time. None matches it to the paper's channel: 5 / 2N.
         c2: Chirp rate across subcarriers.
-        cp_length: Samples of cyclic prefix.
+        cp_length: Samples of prefix.
         learnable: Which of ``"alpha"``, ``"c1"`` and ``"c2"`` become parameters.
+        prefix: ``"cyclic"``, or AFDM's chirp-periodic ``"chirp"``, which for n < 0 sends
+            s[N + n] exp(-j 2 pi c1 (N^2 + 2 N n)). They are equal if 2 N c1 is whole and N even.
 
     >>> NAFDM(32, alpha=0.85).modulate(torch.ones(5, 32)).shape
     torch.Size([5, 32])
@@ -40,6 +42,7 @@ class NAFDM(Waveform):
 
     c1: float | Tensor
     c2: float | Tensor
+    later_options: ClassVar = {"prefix": "cyclic"}
 
     def __init__(
         self,
@@ -49,12 +52,14 @@ class NAFDM(Waveform):
         c2: float = 0.0,
         cp_length: int = 8,
         learnable: Sequence[str] | bool = (),
+        prefix: str = "cyclic",
     ) -> None:
         super().__init__(num_subcarriers, alpha, cp_length)
         self.c1 = checks.real_number(
             "c1", matched_c1(self.num_subcarriers, 2) if c1 is None else c1
         )
         self.c2 = checks.real_number("c2", c2)
+        self.prefix = checks.one_of("prefix", prefix, ("cyclic", "chirp"))
         self._make_learnable(learnable, ("alpha", "c1", "c2"))
 
     @property
@@ -76,6 +81,11 @@ class NAFDM(Waveform):
         samples = self._frame("samples", samples)
         first, second = (chirp.to(samples.dtype) for chirp in self._chirps(samples.device))
         return compressed_dft(samples * first, self._current("alpha")) * second
+
+    def prefix_phases(self, time: Tensor) -> Tensor | None:
+        if self.prefix == "cyclic":
+            return None
+        return phasor(self._current("c1") * (time**2 - (time % self.num_subcarriers) ** 2).double())
 
     def fast_form(self) -> FastForm:
         """The correlation is C[i, j] = exp(-j 2 pi c2 (i^2 - j^2)) F_alpha(i - j) / N."""

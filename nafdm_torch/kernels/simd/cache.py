@@ -1,0 +1,97 @@
+"""Where compiled kernels are kept between runs.
+
+Numba's own cache does not serve here. It checks only the file that a function is written in, and
+would keep stale code after a change to a helper. It prefers a folder inside the install. It lets a
+full disk end the run. And two jobs that compile at once can swap each other's code, because it
+numbers its files in an index without a lock. This one names each file after its content's key.
+"""
+
+import hashlib
+import logging
+import os
+import pickle
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+import numba
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
+from numba.core.serialize import dumps
+
+from nafdm_torch.files.safe import write_atomically
+
+log = logging.getLogger("nafdm_torch")
+
+
+@cache
+def _folder_name() -> str:
+    package = Path(__file__).parents[1]
+    sources = b"".join(path.read_bytes() for path in sorted(package.rglob("*.py")))
+    return f"kernels-{hashlib.sha256(sources).hexdigest()[:16]}"
+
+
+def cache_folders() -> Iterator[Path]:
+    """The places that may keep code, best first, in a folder named after the kernels' sources."""
+    user_cache = os.environ.get("XDG_CACHE_HOME") or "~/.cache"
+    for root in filter(None, [numba.config.CACHE_DIR, os.path.join(user_cache, "nafdm-torch")]):
+        yield Path(os.path.expanduser(root), _folder_name())
+    user = os.getuid() if hasattr(os, "getuid") else None
+    with suppress(OSError):
+        shared = Path(tempfile.gettempdir(), f"nafdm-torch-{user}")
+        shared.mkdir(mode=0o700, exist_ok=True)
+        # The cache holds code, so in a shared place it must be this user's own.
+        if user in (None, shared.lstat().st_uid):
+            yield shared / _folder_name()
+
+
+class KernelCache(NullCache):
+    """A file for each signature, written atomically to the first folder that takes it."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.name = function.__name__
+        try:
+            # For a user's kernel, which the folder's name does not cover.
+            self.source: bytes | None = Path(function.__code__.co_filename).read_bytes()
+        except OSError:
+            self.source = None
+
+    def _file_name(self, signature: Any, codegen: Any) -> str:
+        types = [str(argument) for argument in signature]
+        versions = sys.version, numba.__version__, llvmlite.__version__
+        key = repr((types, codegen.magic_tuple(), versions, self.source))
+        return f"{self.name}-{hashlib.sha256(key.encode()).hexdigest()[:24]}.nbc"
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        name = self._file_name(signature, context.codegen())
+        for folder in cache_folders() if self.source is not None else ():
+            with suppress(OSError):
+                content = (folder / name).read_bytes()
+                if hashlib.sha256(content[32:]).digest() == content[:32]:
+                    return CompileResult._rebuild(context, *pickle.loads(content[32:]))
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        if self.source is None or compiled.library.has_dynamic_globals:
+            return
+        name, content = self._file_name(signature, compiled.codegen), dumps(compiled._reduce())
+        for folder in cache_folders():
+            try:
+                folder.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+                write_atomically(folder / name, hashlib.sha256(content).digest() + content)
+                return
+            except OSError as error:
+                log.warning(
+                    "%s cannot keep the compiled kernel (%s).", folder.parent, error.strerror
+                )
+
+
+def cache_folder() -> Path:
+    """The first of :func:`cache_folders`."""
+    return next(cache_folders())

@@ -1,0 +1,75 @@
+"""The ways in which transmitters write down the same frames, and the way back to ours."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from nafdm_torch import checks
+from nafdm_torch.errors import InputError
+from nafdm_torch.waveforms import Waveform
+from nafdm_torch.waveforms.ici import ici_power
+
+#: Each key with its values, our own first.
+CHOICES: dict[str, tuple[int | str, ...]] = {
+    "doppler_sign": (-1, 1),
+    "time_origin": ("frame", "prefix"),
+    "doppler_at": ("receiver", "transmitter"),
+    "domain": ("time", "symbols"),
+}
+#: These say how a path turns, which taps say for themselves.
+PATH_KEYS = ("doppler_sign", "time_origin", "doppler_at")
+INVERTED_UP_TO = 1024
+
+
+@dataclass(frozen=True)
+class Convention:
+    """A path adds h exp(doppler_sign j 2 pi nu t / N) s[n - delay].
+
+    Attributes:
+        doppler_sign: -1 or 1.
+        time_origin: t = 0 is the first sample of the ``"frame"``, or of its ``"prefix"``.
+        doppler_at: t is the time at the ``"receiver"``, n, or at the ``"transmitter"``, n - delay.
+        domain: ``received`` holds the samples in ``"time"``, or the demodulated ``"symbols"``.
+    """
+
+    doppler_sign: int = -1
+    time_origin: str = "frame"
+    doppler_at: str = "receiver"
+    domain: str = "time"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "doppler_sign", checks.sign("doppler_sign", self.doppler_sign))
+        for key in ("time_origin", "doppler_at", "domain"):
+            checks.one_of(key, getattr(self, key), [str(value) for value in CHOICES[key]])
+
+    def our_paths(
+        self, gains: np.ndarray, delays: np.ndarray, dopplers: np.ndarray, waveform: Waveform
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The gains and Dopplers that give the same channel under the default convention."""
+        dopplers = dopplers.astype(float) * -self.doppler_sign
+        start = float(waveform.cp_length if self.time_origin == "prefix" else 0)
+        late = start - delays if self.doppler_at == "transmitter" else start
+        return gains * np.exp(-2j * np.pi * dopplers * late / waveform.num_subcarriers), dopplers
+
+    @torch.no_grad()
+    def time_samples(
+        self, received: np.ndarray, noise_var: np.ndarray, waveform: Waveform
+    ) -> np.ndarray:
+        """r from y = A r. Compression all but erases some of r, so y must be precise enough."""
+        if self.domain == "time":
+            return received
+        symbols = torch.from_numpy(received.astype(complex)).to(waveform.device)
+        if ici_power(waveform) < 1e-12:
+            return waveform.modulate(symbols).cpu().numpy()
+        if waveform.num_subcarriers <= INVERTED_UP_TO:
+            left, gains, right = torch.linalg.svd(waveform.matrix())
+            power = symbols.abs().square().mean().item()
+            rounding = power * float(np.finfo(np.result_type(received, np.float32)).eps) ** 2
+            if rounding * gains.pow(-2).mean() <= 0.1 * max(noise_var.min(), 1e-5 * power):
+                return ((symbols @ left.conj() / gains) @ right.conj()).cpu().numpy()
+        raise InputError(
+            f"convention.domain=symbols cannot be undone at alpha={waveform.value('alpha'):g} and "
+            f"N={waveform.num_subcarriers}, where demodulating erases a part of the frame; save "
+            "the time samples, or on a short frame try double precision"
+        )

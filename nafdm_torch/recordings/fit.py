@@ -1,0 +1,215 @@
+"""Whether recorded frames fit the model that they are read with, and if not, which model they fit.
+
+The measure is the misfit |r - H A^H x|^2 / (N noise_var), which is 1 for the true x. Without the
+true bits, x is a detector's answer, whose own errors add to the misfit. How much they add is
+measured, on frames simulated with the same channels and noise.
+"""
+
+import copy
+import math
+from collections.abc import Callable, Iterator
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nafdm_torch.channels import AWGN, Channel
+from nafdm_torch.constellation import LABELS, QAM
+from nafdm_torch.detectors import Detector, SoftID, UnfoldedEP
+from nafdm_torch.detectors.observation import Observation
+from nafdm_torch.errors import InputError
+from nafdm_torch.recordings.conventions import CHOICES, PATH_KEYS, Convention
+from nafdm_torch.recordings.layout import Recording
+from nafdm_torch.streams import Stream, generator_for
+from nafdm_torch.waveforms import NAFDM, Waveform
+
+# Above the first misfit other conventions are tried. Above the second it is told in any case, which
+# leaves room for a noise variance that was only estimated.
+SUSPECT, FAR = 1.2, 3.0
+# Another reading must beat the present one by this factor, for each key that it changes.
+PRICE_OF_A_KEY = 1.03
+# Frames without noise are still rounded. No misfit counts that is 70 dB below the signal.
+FLOOR = 1e-7
+SAMPLES_TRIED, FEWEST_FRAMES, SIMULATED_FRAMES = 2048, 4, 16
+EP_UP_TO = 128
+
+Settings = dict[str, Any]
+
+
+class Trial(NamedTuple):
+    """The frames as they are under some settings."""
+
+    seen: Observation
+    waveform: Waveform
+    qam: QAM
+
+
+class Finding(NamedTuple):
+    """The misfit as the frames are read, and the ``best`` one after ``changes`` to the settings."""
+
+    misfit: float
+    best: float
+    changes: Settings
+
+    def problem(self) -> str:
+        if list(self.changes) == ["modulation.labels"]:
+            return "the frames fit the model, but with other labels than those that are set"
+        return (
+            f"the frames do not fit: |r - F x|^2 is {self.misfit:.3g} times what noise_var explains"
+        )
+
+    def advice(self) -> str:
+        keys = " ".join(f"{key}={value}" for key, value in self.changes.items())
+        left = (
+            f" It is then still {self.best:.3g} times, from another cause."
+            if self.best > FAR
+            else ""
+        )
+        return (
+            f"{self.problem()}. Nothing was switched; set {keys} and run again.{left}"
+            if keys
+            else ""
+        )
+
+
+@torch.no_grad()
+def diagnose(recording: Recording, convention: Convention, waveform: Waveform, qam: QAM) -> str:
+    """What to tell the user of frames that are not yet converted; empty if they fit."""
+    count = min(len(recording), max(FEWEST_FRAMES, SAMPLES_TRIED // waveform.num_subcarriers))
+    few = recording.select(np.linspace(0, len(recording) - 1, count).astype(int))
+    return _Diagnosis(few, convention, copy.deepcopy(waveform).cpu(), qam).verdict()
+
+
+class _Diagnosis:
+    def __init__(
+        self, few: Recording, convention: Convention, waveform: Waveform, qam: QAM
+    ) -> None:
+        self.few, self.waveform, self.order = few, waveform, qam.order
+        # Four standard deviations of the mean power of this much noise.
+        self.scatter = 4 / math.sqrt(few.received.size)
+        self.present: Settings = {f"convention.{key}": getattr(convention, key) for key in CHOICES}
+        self.present |= {"modulation.labels": qam.labels}
+        if isinstance(waveform, NAFDM):
+            self.present["waveform.prefix"] = waveform.prefix
+
+    def verdict(self) -> str:
+        as_read, has_bits = self.trial(self.present), self.few.bits is not None
+        finding = self.search(
+            as_read, self.true_misfit if has_bits else self.blind_misfit, has_bits
+        )
+        if finding.changes or finding.misfit < FAR + self.scatter:
+            return finding.advice()
+        if has_bits:
+            # No labels of ours explain the bits. The symbols can still tell the rest.
+            blind = self.search(as_read, self.blind_misfit, labels_show=False)
+            settings = self.present | blind.changes
+            if blind.best < SUSPECT + self.scatter and self.bits_disagree(self.trial(settings)):
+                return (
+                    f"{blind.advice() or 'the frames fit the model.'} The given bits disagree with "
+                    f"their symbols under every modulation.labels ({', '.join(LABELS)}); check how "
+                    "they are mapped and ordered."
+                )
+        return f"{finding.problem()}, and no convention or prefix accounts for that. {self.hint()}"
+
+    def search(
+        self, as_read: Trial, measure: Callable[[Trial], float], labels_show: bool
+    ) -> Finding:
+        misfit = measure(as_read)
+        if misfit < SUSPECT + self.scatter:
+            return Finding(misfit, misfit, {})
+        found = [
+            Finding(misfit, measure(trial), keys) for keys, trial in self.alternatives(labels_show)
+        ]
+        best = min(found, key=lambda one: max(one.best, 0.9) * PRICE_OF_A_KEY ** len(one.changes))
+        # A reading that leaves much of the misfit is no explanation, however it ranks.
+        return best if best.best - 1 < (misfit - 1) / 4 else Finding(misfit, misfit, {})
+
+    def hint(self) -> str:
+        seen = self.trial(self.present).seen
+        ratio = seen.received.abs().square().mean() / (seen.channel.power() + seen.noise_var).mean()
+        if not 0.5 < ratio < 2:
+            return f"received has {ratio:.3g} times the power that the channel gives it."
+        return (
+            "Check the waveform's alpha, c1, c2 and cp_length, the modulation's order, the units "
+            "of delays and Dopplers, noise_var, and how well the channel is known."
+        )
+
+    def alternatives(self, labels_show: bool) -> Iterator[tuple[Settings, Trial]]:
+        """Every other combination of the keys, with the ones that it changes."""
+        choices: dict[str, Any] = {f"convention.{key}": values for key, values in CHOICES.items()}
+        choices |= {"waveform.prefix": ("cyclic", "chirp"), "modulation.labels": LABELS}
+        fixed = [f"convention.{key}" for key in PATH_KEYS] if "taps" in self.few.channel else []
+        if not labels_show and self.order > 2:
+            fixed.append("modulation.labels")
+        options = [[value] if key in fixed else choices[key] for key, value in self.present.items()]
+        for values in product(*options):
+            settings = dict(zip(self.present, values, strict=True))
+            if changes := {key: v for key, v in settings.items() if v != self.present[key]}:
+                try:
+                    yield changes, self.trial(settings)
+                except InputError:
+                    continue  # Demodulating cannot be undone on this waveform.
+
+    def trial(self, settings: Settings) -> Trial:
+        waveform = copy.copy(self.waveform)
+        if isinstance(waveform, NAFDM):
+            waveform.prefix = settings["waveform.prefix"]
+        convention = Convention(**{key: settings[f"convention.{key}"] for key in CHOICES})
+        received, channels, noise_var = zip(
+            *self.few.converted(convention, waveform).batches(), strict=True
+        )
+        channel = waveform.behind_prefix(Channel.cat(channels))
+        floor = FLOOR * channel.power()
+        seen = Observation(torch.cat(received), channel, torch.cat(noise_var) + floor + 1e-300)
+        return Trial(seen, waveform, QAM(self.order, settings["modulation.labels"]))
+
+    def true_misfit(self, trial: Trial) -> float:
+        assert self.few.bits is not None
+        bits = torch.from_numpy(self.few.bits.astype(float))
+        return _misfits(trial, trial.qam.map(bits)).mean().item()
+
+    def blind_misfit(self, trial: Trial) -> float:
+        """The typical frame's misfit, over that of simulated frames where those exceed 1."""
+        seen, waveform, qam = trial
+        detector, count = _detector(waveform, qam), len(seen.received)
+        measured = _misfits(trial, detector(*seen).symbols)
+        if measured.median() < 1:
+            return measured.median().item()
+        repeats, generator = -(-SIMULATED_FRAMES // count), generator_for(Stream.ANALYSIS, 0)
+        again = seen.part(torch.arange(count).repeat(repeats))
+        bits = torch.randint(
+            2,
+            (repeats * count, waveform.num_subcarriers * qam.bits_per_symbol),
+            generator=generator,
+        )
+        sent = again.channel.apply(waveform.modulate(qam.map(bits.double())))
+        again = again._replace(received=AWGN()(sent, again.noise_var, generator))
+        simulated = _misfits(trial._replace(seen=again), detector(*again).symbols)
+        # With few frames, luck decides which of them the detector fails on: allow for the worst.
+        usual = simulated.quantile(0.75 if count >= SIMULATED_FRAMES else 1.0)
+        return (measured.median() / usual.clamp_min(1)).item()
+
+    def bits_disagree(self, trial: Trial) -> bool:
+        assert self.few.bits is not None
+        found = _detector(trial.waveform, trial.qam)(*trial.seen).bits.numpy()
+        return bool((found != self.few.bits).mean() > 0.1)
+
+
+def _misfits(trial: Trial, symbols: Tensor) -> Tensor:
+    received, channel, noise_var = trial.seen
+    residual = received - channel.apply(trial.waveform.modulate(symbols))
+    return residual.abs().square().mean(-1) / noise_var
+
+
+def _detector(waveform: Waveform, qam: QAM) -> Detector:
+    """The best that is quick. On a few short frames, compiling a kernel would not pay."""
+    if waveform.num_subcarriers > EP_UP_TO:
+        return SoftID(waveform, qam, redetect=32, metric="time")
+    settings: Settings = {
+        "damping": 0.3,
+        "variance_floor": 0.02,
+        "max_snr_db": 28 + qam.snr_offset_db,
+    }
+    return UnfoldedEP(waveform, qam, 8, backend="torch", **settings)
