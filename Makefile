@@ -13,10 +13,15 @@ $(INSTALLED): pyproject.toml constraints.txt
 	$(BIN)/pip install --quiet -c constraints.txt -e '.[sionna,ray,slurm,dev]'
 	touch $@
 
+# Unrolled soft ID starts as Algorithm 1: no damping, and the LLR divisor 2 sigma^2 of 20 dB.
 demo: install
-	$(BIN)/python train.py detector=unfolded_soft_id output_dir=runs/demo/train
-	$(BIN)/python evaluate.py experiment=demo output_dir=runs/demo \
-		detectors.unfolded_soft_id.weights=runs/demo/train/weights.pt
+	$(BIN)/python train.py detector=unfolded_soft_id detector.temperature=0.02 \
+		output_dir=runs/demo/soft_id
+	$(BIN)/python train.py detector=unfolded_vamp output_dir=runs/demo/vamp
+	$(BIN)/python evaluate.py experiment=demo output_dir=runs/demo/curves \
+		detectors.unfolded_soft_id.weights=runs/demo/soft_id/weights.pt \
+		detectors.unfolded_vamp.weights=runs/demo/vamp/weights.pt
+	cp runs/demo/curves/ber.png runs/demo/ber.png
 	@echo "TensorBoard: $(BIN)/tensorboard --logdir runs/demo"
 
 lint: install
@@ -36,7 +41,9 @@ bench: install
 
 # Each name is detector, order and alpha.
 WEIGHTS := $(foreach detector,unfolded_soft_id unfolded_pic unfolded_ep, \
-	$(foreach alpha,0.8 0.85 0.9,$(detector)-4qam-$(alpha))) unfolded_ep-4qam-0.7 unfolded_ep-16qam-0.85
+	$(foreach alpha,0.8 0.85 0.9,$(detector)-4qam-$(alpha))) \
+	$(foreach detector,unfolded_ep unfolded_vamp windowed_ep,$(detector)-4qam-0.7 $(detector)-16qam-0.85) \
+	unfolded_vamp-4qam-0.85 windowed_ep-4qam-0.85
 part = $(word $(1),$(subst -, ,$*))
 
 weights: $(WEIGHTS:%=train-%)
@@ -44,11 +51,13 @@ weights: $(WEIGHTS:%=train-%)
 train-%: install
 	rm -rf runs/weights/$*
 	$(BIN)/python train.py detector=$(call part,1) modulation.order=$(subst qam,,$(call part,2)) \
-		waveform.alpha=$(call part,3) output_dir=runs/weights/$*
+		waveform.alpha=$(call part,3) $(if $(filter windowed%,$*),waveform.num_subcarriers=256) \
+		output_dir=runs/weights/$*
 	cp runs/weights/$*/weights.pt $(SHIPPED)/$*.pt
 
 comparison ladder: install
 	$(BIN)/python -m benchmarks.comparison
+	$(BIN)/python -m benchmarks.long_frames
 
 gallery: install
 	$(BIN)/nafdm-paper budget=full output_dir=runs/paper-full

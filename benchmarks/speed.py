@@ -5,8 +5,10 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from functools import partial
+from unittest import mock
 
 import torch
 
@@ -16,8 +18,8 @@ from benchmarks.timing import Trial, best_rates, machine, print_tables
 from nafdm_torch.cli.configs import CONF, read_yaml
 from nafdm_torch.reporting.tables import Table
 from nafdm_torch.simulation import StopRule, simulate
-from nafdm_torch.training import DataSettings
-from nafdm_torch.training.stream import frame_losses, training_batch
+from nafdm_torch.training import DataSettings, cross_entropy
+from nafdm_torch.training.stream import training_batch
 
 SNR_DB, NOISE_VAR = 20.0, 0.01
 OUR_BATCHES, THEIR_BATCHES = (4096, 16384), (64, 256, 1024, 4096)
@@ -74,6 +76,12 @@ def rates() -> Iterator[Table]:
             name: [(n, partial(d, *frames[:n].observation)) for n in OUR_BATCHES]
             for name, d in detectors.items()
         }
+        | {
+            "equalize": [
+                (n, partial(nt.equalize, link.waveform, *frames[:n].observation))
+                for n in OUR_BATCHES
+            ]
+        }
         | {"loop": [(LOOP_FRAMES, loop)], "draw": [(8192, partial(link, 8192, SNR_DB, generator))]}
         | {
             baseline: trials
@@ -93,6 +101,17 @@ def rates() -> Iterator[Table]:
                 f"{target}x",
             ]
         )
+    ours, (rate, batch) = best["equalize"][0], best["mmse"]
+    rows.append(
+        [
+            "equalize",
+            f"{ours:,.0f}",
+            "Our MMSE",
+            f"{rate:,.0f} ({batch})",
+            f"{ours / rate:.1f}x",
+            "",
+        ]
+    )
     header = ["Ours", "Frames/s", "Baseline", "Frames/s (best batch)", "Ratio", "Target"]
     yield Table("Against the baselines", header, rows)
 
@@ -141,6 +160,96 @@ def growth() -> Iterator[Table]:
     yield Table("Microseconds a frame, with 32 symbols redetected", header, rows)
 
 
+def long_frames() -> Iterator[Table]:
+    trials: dict[str, list[Trial]] = {}
+    sizes = {
+        nt.UnfoldedEP: (32, 128, 256),
+        nt.UnfoldedVAMP: (32, 256, 4096),
+        nt.WindowedEP: (32, 256, 1024, 4096),
+    }
+    for cls, size in ((kind, n) for kind, lengths in sizes.items() for n in lengths):
+        link, dense = nt.Link(nt.NAFDM(size), nt.QAM(4)), cls is nt.UnfoldedEP and size > 32
+        frames = link(32 if dense else 2**18 // size, SNR_DB, torch.Generator().manual_seed(0))
+        detector = cls.pretrained(link.waveform, link.constellation)
+        trials[f"{cls.__name__} {size}"] = [(len(frames), partial(detector, *frames.observation))]
+    link = nt.Link(nt.NAFDM(256), nt.QAM(4))
+    frames = link(4, SNR_DB, torch.Generator().manual_seed(0))
+    inputs = peers.sionna_inputs(link.waveform, *frames.observation)
+    peer = partial(peers.sionna_detector("ep", link.constellation), *inputs)
+    best = best_rates(trials | {"SionnaEP 256": [(len(frames), peer)]})
+    rate = {name: frames_a_second for name, (frames_a_second, _) in best.items()}
+    rows = []
+    for name, frames_a_second in rate.items():
+        symbols = frames_a_second * int(name.split()[1])
+        rows.append(
+            [
+                *name.split(),
+                f"{frames_a_second:,.0f}",
+                f"{32 * rate['UnfoldedEP 32'] / symbols:.2f}",
+            ]
+        )
+    header = ["Detector", "N", "Frames/s", "Time a symbol, over EP's at N = 32"]
+    yield Table("Near-ML detectors against the frame length", header, rows)
+    ratios = (
+        (
+            "WindowedEP's time a frame, N = 4096 over 256",
+            "WindowedEP 256",
+            "WindowedEP 4096",
+            "30x",
+        ),
+        (
+            "UnfoldedEP's time a frame, N = 256 over 128",
+            "UnfoldedEP 128",
+            "UnfoldedEP 256",
+            "8x if cubic",
+        ),
+        ("Sionna's EP over WindowedEP, at N = 256", "WindowedEP 256", "SionnaEP 256", ""),
+    )
+    rows = [[title, f"{rate[a] / rate[b]:,.1f}x", most] for title, a, b, most in ratios]
+    yield Table("Ratios", ["Of", "Ratio", "At most"], rows)
+
+
+def windowed_parts() -> Iterator[Table]:
+    """Each part is timed where it is called, so the rest is torch's work between them."""
+    from nafdm_torch.detectors.window_grams import _ChirpGrams
+    from nafdm_torch.kernels import windows
+    from nafdm_torch.kernels.launch import Launch
+
+    link = nt.Link(nt.NAFDM(256), nt.QAM(4))
+    frames = link(1024, SNR_DB, torch.Generator().manual_seed(0))
+    detector = nt.WindowedEP.pretrained(link.waveform, link.constellation)
+    places = {
+        "VAMP's kernel": (Launch, "run"),
+        "Residuals": (windows, "residual_slopes"),
+        "The windows' Gram matrices": (_ChirpGrams, "__call__"),
+        "EP on the windows": (windows, "solve_windows"),
+        "All": (nt.WindowedEP, "forward"),
+    }
+    seconds, calls = dict.fromkeys(places, 0.0), 20
+
+    def timed(name: str, function: Callable[..., object]) -> Callable[..., object]:
+        def call(*arguments: object) -> object:
+            started, result = time.perf_counter(), function(*arguments)
+            seconds[name] += time.perf_counter() - started
+            return result
+
+        return call
+
+    detector(*frames.observation)
+    with ExitStack() as patches:
+        for name, (owner, attribute) in places.items():
+            replacement = timed(name, getattr(owner, attribute))
+            patches.enter_context(mock.patch.object(owner, attribute, replacement))
+        for _ in range(calls):
+            detector(*frames.observation)
+    whole = seconds.pop("All")
+    seconds["Choosing windows, and the output's logits"] = whole - sum(seconds.values())
+    rows = [
+        [n, f"{1e6 * s / calls / len(frames):.1f}", f"{s / whole:.0%}"] for n, s in seconds.items()
+    ]
+    yield Table("Windowed EP at N = 256", ["Part", "Microseconds a frame", "Share"], rows)
+
+
 def training() -> Iterator[Table]:
     link, rows = nt.Link(nt.NAFDM(), nt.QAM(4)), []
     for name, detector in list(all_detectors(link).items())[3:]:
@@ -151,7 +260,7 @@ def training() -> Iterator[Table]:
 
         @torch.enable_grad()
         def descend(detector: torch.nn.Module = detector, frames: nt.Frames = frames) -> None:
-            frame_losses(detector(*frames.observation).logits, frames.bits).mean().backward()
+            cross_entropy(detector(*frames.observation).logits, frames.bits).mean().backward()
 
         best = best_rates({"draw": [(1, draw)], "descend": [(1, descend)]})
         rows.append([name, *(f"{1e3 / rate:.0f}" for rate, _ in best.values())])
@@ -194,6 +303,10 @@ def resources() -> Iterator[Table]:
         "N = 4096, 1,000 frames": [*large, "stop.max_frames=1000"],
     }
     rows = [[name, f"{evaluate(both, *overrides)[0]:.2f}"] for name, overrides in runs.items()]
+    windowed = evaluate(
+        "detectors=[windowed_ep]", large[0], "snr_db=[10,20]", "stop.max_frames=500"
+    )
+    rows.append(["Windowed EP alone: N = 4096, 500 frames at 10 and 20 dB", f"{windowed[0]:.2f}"])
     yield Table("Peak memory of an evaluation of MMSE and soft ID", ["Run", "GB"], rows)
 
     rows, six = [], "detectors=[mmse,id,soft_id,unfolded_soft_id,unfolded_pic,unfolded_ep]"
@@ -211,4 +324,4 @@ def resources() -> Iterator[Table]:
 
 if __name__ == "__main__":
     print(f"{machine()}; the paper's link at {SNR_DB:g} dB\n")
-    print_tables(rates, growth, training, resources)
+    print_tables(rates, growth, long_frames, windowed_parts, training, resources)

@@ -54,7 +54,7 @@ def test_an_evaluation_leaves_its_files(run):
         f"{group}={path.stem}"
         for group in ("waveform", "channel")
         for path in sorted((CONF / group).iterdir())
-        if path.stem != "profile"
+        if path.stem not in ("profile", "stored")
     ],
 )
 @pytest.mark.filterwarnings("ignore::nafdm_torch.LinkMismatchWarning")
@@ -258,7 +258,7 @@ def test_tab_completion(run, monkeypatch, typed, offered):
     [
         ("train", "optimizer: adam", "executor"),
         ("evaluate", "error rates", "optimizer"),
-        ("detect", "received frames", "channel:"),
+        ("detect", "received frames", "optimizer"),
         ("paper", "by_detector", "optimizer"),
         ("plot", "pgfplots", "optimizer"),
     ],

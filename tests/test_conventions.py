@@ -19,6 +19,7 @@ from nafdm_torch.recordings.fit import diagnose
 
 pytestmark = pytest.mark.usefixtures("no_report", "no_pictures")
 DETECTORS = [nt.MMSE, nt.ID, nt.SoftID, nt.UnfoldedSoftID, nt.UnfoldedPIC, nt.UnfoldedEP]
+DETECTORS += [nt.UnfoldedVAMP, nt.WindowedEP, nt.MRCDFE]
 
 
 def test_matlabs_labels_are_those_that_its_manual_draws():
@@ -126,12 +127,12 @@ def test_the_command_names_every_key_to_set_and_is_then_right(run, keys):
         "waveform.num_subcarriers=64",
         "waveform.c1=0.75/64",
     )
-    said = run("detect", *settings, "detector=mmse")
+    said = run("detect", *settings)
     assert (
         set(re.findall(r"\w+\.\w+=[\w-]+", said.err)) == set(keys)
         and " 0 bit errors" not in said.out
     )
-    said = run("detect", *settings, "detector=mmse", *keys, "overwrite=true")
+    said = run("detect", *settings, *keys, "overwrite=true")
     assert " 0 bit errors" in said.out and "warning" not in said.err
 
 

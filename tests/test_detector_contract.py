@@ -13,9 +13,9 @@ from support import DOUBLE, close, normal, paper_link, seeded
 import nafdm_torch as nt
 from nafdm_torch import NAFDM, QAM, Channel, InputError
 
-LEARNED = [nt.UnfoldedSoftID, nt.UnfoldedPIC, nt.UnfoldedEP]
+LEARNED = [nt.UnfoldedSoftID, nt.UnfoldedPIC, nt.UnfoldedEP, nt.UnfoldedVAMP, nt.WindowedEP]
 DIFFERENTIABLE = [nt.MMSE, nt.ID, nt.SoftID, *LEARNED, *(cls.pretrained for cls in LEARNED)]
-DIFFERENTIABLE.append(derived_in_eval_mode)
+DIFFERENTIABLE += [nt.MRCDFE, derived_in_eval_mode]
 ALL = [*DIFFERENTIABLE, partial(nt.SphereDecoder, max_nodes=10_000)]
 
 

@@ -18,6 +18,7 @@ MAKERS = {
     "unfolded_pic": nt.UnfoldedPIC.pretrained,
     "unfolded_ep": nt.UnfoldedEP.pretrained,
     "textbook_ep": nt.UnfoldedEP,
+    "unfolded_vamp": nt.UnfoldedVAMP.pretrained,
 }
 WAVEFORMS = [
     nt.AFDM(), nt.OFDM(), nt.OCDM(), nt.SEFDM(), nt.OTFS(), nt.NOTFS(), nt.NOTFS(15, 0.9, 3),
@@ -98,6 +99,11 @@ def test_every_kind_of_channel(name, model):
 )
 def test_pruning_and_partial_redetection(name, waveform, options):
     assert_kernel_agrees(name, Link(waveform, QAM(4)), 3, 10, **options)
+
+
+@pytest.mark.parametrize("name", ["unfolded_pic", "unfolded_ep", "unfolded_vamp"])
+def test_frames_above_128_samples(name):
+    assert_kernel_agrees(name, paper_link(num_subcarriers=140), 2, 14)
 
 
 def test_taps_that_share_a_delay_add_up():

@@ -45,6 +45,18 @@ def test_a_network_is_scored_in_eval_mode_and_left_as_it_was(cls):
     assert [tally.bit_errors] == errors(link, network) == errors(link, network.eval())
 
 
+def test_a_network_that_works_in_place_does_not_touch_its_rivals_frames():
+    class InPlace(Plain):
+        def forward(self, received, channel, noise_var):
+            channel.taps *= 2
+            return super().forward(received.mul_(-1), channel, noise_var.mul_(9))
+
+    link = paper_link()
+    rivals = {"first": on(link, InPlace), "mmse": on(link, nt.MMSE)}
+    (row,) = nt.evaluate(link, rivals, 10, None, 300, baselines=False).curve("mmse")
+    assert [row["bit_errors"]] == errors(link, rivals["mmse"])
+
+
 class Restless(Plain):
     """Draws from every global generator and counts its calls, in eval mode too."""
 

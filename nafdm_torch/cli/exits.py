@@ -14,6 +14,7 @@ from typing import Any
 from hydra.errors import CompactHydraException
 from tqdm import tqdm
 
+from nafdm_torch.cli.signals import STOPPED, stopping_on_signals
 from nafdm_torch.errors import InputError, ResultWarning
 
 EXPECTED = (InputError, OSError, MemoryError)
@@ -62,31 +63,22 @@ def one_line_errors() -> Iterator[None]:
         else:
             usual(message, category, *rest, **named)
 
-    signals: list[int] = []
-
-    def terminate(number: int, _: Any) -> None:
-        # Noted here too, since Ray raises a new KeyboardInterrupt in the place of this one.
-        signals.append(number)
-        raise KeyboardInterrupt(number)
-
-    previous = signal.getsignal(signal.SIGTERM)
-    # A launcher that handles SIGTERM, to requeue its job, keeps it.
-    if previous is signal.SIG_DFL:
-        signal.signal(signal.SIGTERM, terminate)
     warnings.showwarning = show
+    signals: list[int] = []
     try:
-        yield
+        with stopping_on_signals() as signals:
+            yield
     except EXPECTED as error:
         if os.environ.get("HYDRA_FULL_ERROR"):
             raise
         log.error("error: %s", _explain(error))
         raise SystemExit(_status(error)) from None
     except KeyboardInterrupt as stop:
-        log.error("Stopped. The same command goes on from what was saved.")
+        log.error(STOPPED)
+        # Ray raises a new KeyboardInterrupt, which has lost the signal's number.
         raise SystemExit(128 + [*signals, *stop.args, signal.SIGINT][0]) from None
     finally:
         warnings.showwarning = usual
-        signal.signal(signal.SIGTERM, previous)
         log.removeHandler(handler)
         log.propagate = True
 

@@ -6,16 +6,20 @@ from nafdm_torch.detectors.front_end import equalize
 from nafdm_torch.detectors.hard_id import ID
 from nafdm_torch.detectors.learned import LearnedDetector
 from nafdm_torch.detectors.mmse import MMSE
+from nafdm_torch.detectors.mrc_dfe import MRCDFE
 from nafdm_torch.detectors.soft_id import SoftID
 from nafdm_torch.detectors.sphere import SphereDecoder
 from nafdm_torch.detectors.unfolded_ep import UnfoldedEP
 from nafdm_torch.detectors.unfolded_pic import UnfoldedPIC
 from nafdm_torch.detectors.unfolded_soft_id import UnfoldedSoftID
+from nafdm_torch.detectors.unfolded_vamp import UnfoldedVAMP
 from nafdm_torch.detectors.weights import load_detector, load_weights, save_detector
+from nafdm_torch.detectors.windowed_ep import WindowedEP
 
 __all__ = [
     "ID",
     "MMSE",
+    "MRCDFE",
     "Detection",
     "Detector",
     "Layer",
@@ -25,6 +29,8 @@ __all__ = [
     "UnfoldedEP",
     "UnfoldedPIC",
     "UnfoldedSoftID",
+    "UnfoldedVAMP",
+    "WindowedEP",
     "equalize",
     "load_detector",
     "load_weights",

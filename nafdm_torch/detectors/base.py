@@ -102,16 +102,25 @@ class Detector(Described):
     def _run(
         self, received: Tensor, channel: Channel, noise_var: Tensor, delicate: Tensor, trace: bool
     ) -> Detection:
-        inputs = (received, channel.taps, noise_var, *self.parameters())
-        gradients = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
-        compiled = self.backend == "auto" and received.is_cpu and not gradients and not trace
+        compiled = self._may_compile(received, channel, noise_var, trace)
         launch = self.launch() if compiled and self._kernel_is_current() else None
         if launch is not None:
             return self._run_kernel(launch, received, channel, noise_var, delicate)
+        gradients = self._needs_gradients(received, channel, noise_var)
         whole = self.dense_matrices == 0 or (gradients and self.dense_matrices is None)
-        step = len(received) if whole else self._frames_at_once()
+        step = len(received) if whole else self.frames_at_once()
         seen = Observation(received, channel, noise_var)
         return self._run_torch(seen, step, bool(delicate.any()), trace)
+
+    def _needs_gradients(self, received: Tensor, channel: Channel, noise_var: Tensor) -> bool:
+        inputs = (received, channel.taps, noise_var, *self.parameters())
+        return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
+
+    def _may_compile(
+        self, received: Tensor, channel: Channel, noise_var: Tensor, trace: bool
+    ) -> bool:
+        allowed = self.backend == "auto" and received.is_cpu and not trace
+        return allowed and not self._needs_gradients(received, channel, noise_var)
 
     def _run_kernel(
         self,
@@ -133,12 +142,13 @@ class Detector(Described):
         owner = next(c for c in type(self).__mro__ if {"detect", "launch"} & vars(c).keys())
         return "launch" in vars(owner)
 
-    def _frames_at_once(self) -> int:
+    def frames_at_once(self) -> int:
+        """How many the torch path takes within ``memory_mib``. One that cannot fit is refused."""
         size = self.waveform.num_subcarriers
         checks.fits_in_memory(
             f"{type(self).__name__} with dense matrices at num_subcarriers={size}",
             16 * (self.dense_matrices or 0) * size**2,
-            "lower num_subcarriers, or use the compiled MMSE, ID or soft ID",
+            "lower num_subcarriers, or use windowed_ep, unfolded_vamp or soft_id, which need none",
         )
         per_frame = 16 * (self.dense_matrices or ASSUMED_DENSE_MATRICES) * size**2
         return max(1, int(self.memory_mib * 2**20 / per_frame))

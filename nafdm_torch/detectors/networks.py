@@ -31,8 +31,10 @@ def keeping_modes(module: nn.Module) -> Iterator[None]:
     try:
         yield
     finally:
+        # From the top down, and through train(), which a layer may override.
         for layer, mode in modes:
-            layer.training = mode
+            if layer.training != mode:
+                layer.train(mode)
 
 
 @contextmanager
@@ -80,7 +82,7 @@ def in_usable_precision(module: nn.Module, name: str, seen: Observation, **optio
     if name not in (mixes := _mixes_precisions.setdefault(module, {})):
         try:
             with evaluating(module):
-                method(*seen.part(slice(2)))
+                method(*seen.part(torch.arange(min(2, len(seen.received)))))
             mixes[name] = True
         except InputError:
             raise
@@ -104,6 +106,10 @@ def detect_with(
     """
     options = {"trace": True} if trace and _takes_trace(module) else {}
     shape, seen = flatten(received.shape[-1], received, channel, noise_var)
+    if not type(module).__module__.startswith("nafdm_torch."):
+        # It may work in place, and the next detector must see the same frames.
+        copied = seen.channel.with_taps(seen.channel.taps.clone())
+        seen = Observation(seen.received.clone(), copied, seen.noise_var.clone())
     answer = in_usable_precision(module, "__call__", seen, **options)
     name = type(module).__name__
     if not hasattr(answer, "logits") or isinstance(answer, Layer):

@@ -45,7 +45,7 @@ class SphereDecoder(Detector):
     ) -> Detection:
         from nafdm_torch.kernels.sphere import search
 
-        qam, step = self.constellation, min(self._frames_at_once(), 512)
+        qam, step = self.constellation, min(self.frames_at_once(), 512)
         guide = UnfoldedEP(self.waveform, qam, 8, damping=0.3, variance_floor=0.02, max_snr_db=35)
         starts = qam.to_axes(guide(received, channel, noise_var).symbols).flatten(1).double()
         logits, hits = [], []

@@ -3,26 +3,22 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-import torch
 from torch import Tensor
 
-from nafdm_torch import checks
 from nafdm_torch.channels import Channel
 from nafdm_torch.constellation import QAM
 from nafdm_torch.detectors.detection import Layer
-from nafdm_torch.detectors.learned import LearnedDetector, as_array, per_layer
-from nafdm_torch.detectors.linear import matched_filter, real_system, regularised_inverse
+from nafdm_torch.detectors.learned import LearnedDetector
+from nafdm_torch.detectors.linear import matched_filter, real_system
+from nafdm_torch.detectors.propagation import EPLayers
+from nafdm_torch.detectors.propagation import gaussian_posterior as gaussian_posterior
 from nafdm_torch.waveforms import Waveform
 
 if TYPE_CHECKING:
     from nafdm_torch.kernels.launch import Launch
 
-# A cavity is a difference of precisions as large as 1 / floor, which single precision must resolve.
-SINGLE_PRECISION_FLOOR = 2e-4
-MIN_CAVITY_PRECISION = 1e-6
 
-
-class UnfoldedEP(LearnedDetector):
+class UnfoldedEP(EPLayers, LearnedDetector):
     """Real-valued expectation propagation. Untrained, it is the textbook algorithm.
 
     Each axis has a Gaussian stand-in for its discrete prior, with precision lambda and mean
@@ -60,92 +56,16 @@ class UnfoldedEP(LearnedDetector):
         **options: Any,
     ) -> None:
         super().__init__(waveform, constellation, **options)
-        count = self.iterations = checks.whole_number(
-            "iterations", iterations, 1, checks.MAX_LAYERS
-        )
-        self.log_prior_precision = per_layer("prior_precision", 1.0, 1)
-        self.log_cavity_scale = per_layer("cavity_scale", 1.0, count)
-        self.log_damping = per_layer("damping", damping, count - 1, high=1)
-        self.log_variance_scale = per_layer("variance_scale", 1.0, count - 1)
-        self.log_variance_floor = per_layer("variance_floor", variance_floor, count - 1)
-        self.log_relative_floor = per_layer("relative_floor", relative_floor, count - 1)
-        rule = checks.one_of("negative_precision", negative_precision, ("drop", "clip"))
-        self.clip = rule == "clip"
-        self.log_min_precision = per_layer("min_precision", 0.5, count - 1, self.clip)
-
-    def needs_double(self) -> bool:
-        return bool((self.log_variance_floor.exp() < SINGLE_PRECISION_FLOOR).any())
+        self._add_layers(iterations, damping, variance_floor, relative_floor, negative_precision)
 
     def detect(self, received: Tensor, channel: Channel, noise_var: Tensor) -> list[Layer]:
         qam = self.constellation
         gram, matched = real_system(
             *matched_filter(self.waveform, received, channel), qam.num_axes, qam.turn
         )
-        weight = 2 / noise_var[:, None]
-        gram, matched = gram * weight[..., None], matched * weight
-        start = qam.num_axes * self.log_prior_precision.to(matched).exp()
-        precision, shift = start.expand_as(matched), torch.zeros_like(matched)
-        refits = self._refits().to(matched).exp()
-
-        layers = []
-        for index, cavity_scale in enumerate(self.log_cavity_scale.to(matched).exp()):
-            mean, variance = gaussian_posterior(gram, precision, matched + shift)
-            cavity = (1 / variance - precision).clamp_min(MIN_CAVITY_PRECISION)
-            pull = mean / variance - shift
-            cavity, pull = cavity / cavity_scale, pull / cavity_scale
-            scores = qam.level_scores(pull / 2, cavity / 2)
-            logits = qam.bit_logits(scores.unflatten(1, (-1, qam.num_axes)))
-            equalized = qam.from_axes((pull / cavity).unflatten(1, (-1, qam.num_axes)))
-            layers.append(Layer(logits, equalized))
-            if index < len(refits):
-                damping, variance_scale, floor, relative_floor, least = refits[index]
-                mean, variance = qam.moments(scores)
-                variance = torch.maximum(variance_scale * variance, floor * qam.half_spacing**2)
-                refit = 1 / (variance + relative_floor / cavity) - cavity
-                share = damping.clamp_max(1).expand_as(refit)
-                if self.clip:
-                    refit = torch.maximum(refit, least)
-                else:
-                    share = share * (refit > 0)
-                precision = precision.lerp(refit, share)
-                shift = shift.lerp(mean * (refit + cavity) - pull, share)
-        return layers
+        return self.propagate(qam, gram, matched, noise_var)
 
     def launch(self) -> "Launch | None":
         from nafdm_torch.kernels.ep import bind_ep
 
-        return bind_ep(
-            self.waveform,
-            self.constellation,
-            as_array(self.log_prior_precision).item(),
-            as_array(self.log_cavity_scale)[:, 0],
-            as_array(*self._refits().T),
-            self.clip,
-            MIN_CAVITY_PRECISION,
-        )
-
-    def _refits(self) -> Tensor:
-        return torch.stack(
-            [
-                self.log_damping,
-                self.log_variance_scale,
-                self.log_variance_floor,
-                self.log_relative_floor,
-                self.log_min_precision,
-            ],
-            -1,
-        )
-
-
-def gaussian_posterior(gram: Tensor, precision: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
-    """Means S shift and variances diag(S), for S = (gram + diag(precision))^-1."""
-    fixed = precision if gram.requires_grad else precision.detach()
-    covariance = regularised_inverse(gram, fixed)
-    mean = (shift[:, None] @ covariance)[:, 0]
-    variance = covariance.diagonal(dim1=-2, dim2=-1)
-    if precision.requires_grad and not gram.requires_grad:
-        # dS = -S diag(d precision) S: these terms are zero, and carry that gradient in O(n^2).
-        change = precision - fixed
-        mean = mean - ((change * mean.detach())[:, None] @ covariance)[:, 0]
-        variance = variance - (change[:, None] @ covariance.square())[:, 0]
-    return mean, variance
+        return bind_ep(self.waveform, self.constellation, self.kernel_settings())

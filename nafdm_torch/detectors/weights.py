@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import math
 import os
 import warnings
 from collections.abc import Mapping
@@ -144,8 +145,11 @@ class StoredDetector:
         found = differences(home, here)
         covered = ["waveform.cp_length", "waveform.prefix", "channel.part"]
         if self.detector["class"].startswith("nafdm_torch."):
-            # Ours learn nothing of the labels. A network's last layer does.
-            covered.append("modulation.labels")
+            # Ours learn a few values a layer, which know nothing of the labels or of N.
+            covered += [
+                "modulation.labels",
+                *_only_the_length(home.get("waveform"), here.get("waveform")),
+            ]
         for key, (low, high) in self.trained_for.get("ranges", {}).items():
             part, _, name = key.partition(".")
             if low <= here.get(part, {}).get(name, low) <= high:
@@ -160,6 +164,16 @@ class StoredDetector:
                 "flatter it; train with channel.part=train, and evaluate with channel.part=test"
             )
             warnings.warn(message, ResultWarning, stacklevel=3)
+
+
+def _only_the_length(home: dict[str, Any] | None, here: dict[str, Any] | None) -> list[str]:
+    """The keys of two waveforms that differ just because their N does: chirp rates go as 1 / N."""
+    if home is None or here is None:
+        return []
+    sizes = home.get("num_subcarriers", 1), here.get("num_subcarriers", 1)
+    rates = [key for key in ("c1", "c2") if key in home and key in here]
+    same = [key for key in rates if math.isclose(home[key] * sizes[0], here[key] * sizes[1])]
+    return [f"waveform.{key}" for key in ("num_subcarriers", *same)]
 
 
 def save_detector(
@@ -214,10 +228,12 @@ def load_weights(network: Network, path: str | os.PathLike[str]) -> Network:
 
 def closest_shipped(cls: type, waveform: Waveform, constellation: QAM) -> StoredDetector:
     """The shipped file for this class with the nearest order, and then the nearest alpha."""
-    names = {f"nafdm_torch.{base.__name__}" for base in cls.__mro__}
-    files = [StoredDetector.read(path) for path in sorted(SHIPPED.glob("*.pt"))]
-    files = [stored for stored in files if stored.detector["class"] in names]
-    if not files:
+    shipped = [StoredDetector.read(path) for path in sorted(SHIPPED.glob("*.pt"))]
+    by_class = (
+        [stored for stored in shipped if stored.detector["class"] == f"nafdm_torch.{base.__name__}"]
+        for base in cls.__mro__
+    )
+    if not (files := next(filter(None, by_class), None)):
         raise InputError(f"no weights are shipped for {cls.__name__}; train it, and pass the file")
 
     def distance(stored: StoredDetector) -> tuple[float, float]:

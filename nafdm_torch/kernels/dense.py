@@ -13,8 +13,8 @@ from nafdm_torch.kernels.simd.grids import empty
 from nafdm_torch.kernels.simd.lane_types import Grid
 from nafdm_torch.kernels.simd.lanes import conj, mac, maximum, sqrt
 
-# Beyond this the lanes' matrices outgrow the caches, and LAPACK on one frame at a time is quicker.
-DENSE_KERNELS_UP_TO = 128
+# The lanes' matrices grow as N^2, and at this size a thread holds 0.3 GB of them.
+DENSE_KERNELS_UP_TO = 512
 
 
 def dense_bytes(size: int) -> int:

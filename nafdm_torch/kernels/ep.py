@@ -20,17 +20,8 @@ from nafdm_torch.kernels.tables import Operator
 from nafdm_torch.waveforms import Waveform
 
 
-def bind_ep(
-    waveform: Waveform,
-    qam: QAM,
-    prior_precision: float,
-    cavity_scales: np.ndarray,
-    refits: np.ndarray,
-    clip: bool,
-    min_cavity: float,
-) -> Launch | None:
-    """Each row of ``refits`` is a layer's damping, variance scale, absolute and relative variance
-    floor, and the precision to which a lower one is raised if ``clip``."""
+def bind_ep(waveform: Waveform, qam: QAM, layers: tuple[Any, ...]) -> Launch | None:
+    """``layers`` holds the last five arguments of :func:`propagate`."""
     if waveform.num_subcarriers > dense.DENSE_KERNELS_UP_TO:
         return None
     return Launch(
@@ -38,7 +29,8 @@ def bind_ep(
         lambda dtype: (
             tables.subcarriers(waveform, dtype),
             tables.operator(waveform, "demodulation", dtype),
-            *(alphabet_of(qam), prior_precision, cavity_scales, refits, clip, min_cavity),
+            alphabet_of(qam),
+            *layers,
         ),
         qam.bits_per_symbol,
         dense.dense_bytes(waveform.num_subcarriers),
@@ -65,6 +57,61 @@ def _marginals(
     return solve(factor, pulled), marginal
 
 
+@helper
+def propagate(
+    gram: Grid,
+    symbols: Grid,
+    noise: Any,
+    alphabet: Alphabet,
+    prior_precision: float,
+    cavity_scales: np.ndarray,
+    refits: np.ndarray,
+    clip: bool,
+    min_cavity: float,
+) -> Grid:
+    """The logits, from the matched filter's output ``symbols``.
+
+    Each row of ``refits`` is a layer's damping, variance scale, absolute and relative variance
+    floor, and the precision to which a lower one is raised if ``clip``.
+    """
+    size, axes, filtered = symbols.rows, alphabet.axes, axes_of(symbols)
+    stride = 3 - axes
+    order = gram.rows
+    matched, precision, shift = (
+        empty(noise, order, 1),
+        empty(noise, order, 1),
+        empty(noise, order, 1),
+    )
+    for i in range(order):
+        matched[i] = filtered[i * stride] if i < axes * size else noise * 0
+        precision[i], shift[i] = axes * prior_precision, 0
+    # These hold half the cavity's pull and precision, which is what demapping takes.
+    pull, weight = empty(symbols[0], size, 1), empty(symbols[0], size, 1)
+    pulls, weights = axes_of(pull), axes_of(weight)
+
+    for layer in range(len(cavity_scales)):
+        means, marginal = _marginals(gram, matched, noise * 0.5, precision, shift)
+        scale = 0.5 / cavity_scales[layer]
+        for i in range(axes * size):
+            weights[i * stride] = maximum(marginal[i] - precision[i], min_cavity) * scale
+            pulls[i * stride] = (means[i] * marginal[i] - shift[i]) * scale
+        if layer == len(refits):
+            break
+        mean, variance = moments(alphabet, pull, weight)
+        means, variances = axes_of(mean), axes_of(variance)
+        damping, floor = min(refits[layer, 0], 1.0), refits[layer, 2] * alphabet.half_spacing**2
+        for i in range(axes * size):
+            cavity = weights[i * stride] * 2
+            fitted = maximum(variances[i * stride] * refits[layer, 1], floor)
+            refit = cavity / (fitted * cavity + refits[layer, 3]) - cavity
+            refit = maximum(refit, refits[layer, 4]) if clip else refit
+            share = where(refit > 0, noise * 0 + damping, 0)
+            precision[i] += share * (refit - precision[i])
+            moved = means[i * stride] * (refit + cavity) - pulls[i * stride] * 2
+            shift[i] += share * (moved - shift[i])
+    return bit_logits(alphabet, pull, weight, np.bool_(False))
+
+
 @kernel
 def run_ep(
     queue: np.ndarray,
@@ -78,48 +125,22 @@ def run_ep(
     clip: bool,
     min_cavity: float,
 ) -> None:
-    size, axes = len(subcarriers), alphabet.axes
-    stride = 3 - axes
     while True:
         start = claim(queue) * WIDTH
         if start >= len(batch.frames):
             return
         received, taps, noise = load(batch, start)
-        gram = gram_matrix(subcarriers, taps, batch.delays, axes)
-        filtered = axes_of(
-            product(demodulation, back_through_channel(taps, batch.delays, received))
+        gram = gram_matrix(subcarriers, taps, batch.delays, alphabet.axes)
+        filtered = product(demodulation, back_through_channel(taps, batch.delays, received))
+        logits = propagate(
+            gram,
+            filtered,
+            noise,
+            alphabet,
+            prior_precision,
+            cavity_scales,
+            refits,
+            clip,
+            min_cavity,
         )
-        order = gram.rows
-        matched, precision, shift = (
-            empty(noise, order, 1),
-            empty(noise, order, 1),
-            empty(noise, order, 1),
-        )
-        for i in range(order):
-            matched[i] = filtered[i * stride] if i < axes * size else noise * 0
-            precision[i], shift[i] = axes * prior_precision, 0
-        # These hold half the cavity's pull and precision, which is what demapping takes.
-        pull, weight = empty(received[0], size, 1), empty(received[0], size, 1)
-        pulls, weights = axes_of(pull), axes_of(weight)
-
-        for layer in range(len(cavity_scales)):
-            means, marginal = _marginals(gram, matched, noise * 0.5, precision, shift)
-            scale = 0.5 / cavity_scales[layer]
-            for i in range(axes * size):
-                weights[i * stride] = maximum(marginal[i] - precision[i], min_cavity) * scale
-                pulls[i * stride] = (means[i] * marginal[i] - shift[i]) * scale
-            if layer == len(refits):
-                break
-            mean, variance = moments(alphabet, pull, weight)
-            means, variances = axes_of(mean), axes_of(variance)
-            damping, floor = min(refits[layer, 0], 1.0), refits[layer, 2] * alphabet.half_spacing**2
-            for i in range(axes * size):
-                cavity = weights[i * stride] * 2
-                fitted = maximum(variances[i * stride] * refits[layer, 1], floor)
-                refit = cavity / (fitted * cavity + refits[layer, 3]) - cavity
-                refit = maximum(refit, refits[layer, 4]) if clip else refit
-                share = where(refit > 0, noise * 0 + damping, 0)
-                precision[i] += share * (refit - precision[i])
-                moved = means[i * stride] * (refit + cavity) - pulls[i * stride] * 2
-                shift[i] += share * (moved - shift[i])
-        store(batch, start, alphabet, bit_logits(alphabet, pull, weight, np.bool_(False)))
+        store(batch, start, alphabet, logits)

@@ -13,6 +13,9 @@ from nafdm_torch.channels import Channel
 from nafdm_torch.kernels.simd.lane_types import WIDTH
 from nafdm_torch.kernels.simd.threads import run
 
+# About a second of factorising, banded or dense.
+LENGTHY_STEPS = 2e9
+
 
 class Batch(NamedTuple):
     """A kernel's input and output arrays, and which of their frames it is to do.
@@ -38,6 +41,7 @@ class Launch:
         entry: Called as ``entry(queue, batch, *settings(dtype))``.
         settings: The remaining arguments, for a complex dtype.
         bits_per_symbol: Sizes the output.
+        lengthy: Whether a call can take seconds, so that Ctrl-C must be able to reach it.
         dense_bytes: What a thread holds beyond the channel's band, for each single-precision lane.
     """
 
@@ -45,6 +49,7 @@ class Launch:
     settings: Callable[[torch.dtype], tuple[Any, ...]]
     bits_per_symbol: int
     dense_bytes: int = 0
+    lengthy: bool = False
 
     def run(
         self, received: Tensor, channel: Channel, noise_var: Tensor, delicate: Tensor
@@ -73,7 +78,13 @@ class Launch:
         if len(frames) == 0:
             return outputs
         batch = batch_of(frames, received, channel, noise_var, *outputs)
-        run_batch(self.entry, batch, self.dense_bytes, *self.settings(received.dtype))
+        run_batch(
+            self.entry,
+            batch,
+            self.dense_bytes,
+            *self.settings(received.dtype),
+            lengthy=self.lengthy,
+        )
         return outputs
 
 
@@ -90,7 +101,9 @@ def band_of(batch: Batch) -> int:
     return 2 * int(np.minimum(apart, size - apart).max())
 
 
-def run_batch(entry: Any, batch: Batch, extra_bytes: int, *settings: Any) -> None:
+def run_batch(
+    entry: Any, batch: Batch, extra_bytes: int, *settings: Any, lengthy: bool = False
+) -> None:
     """Run on as many threads as fit in memory, with ``extra_bytes`` a lane beside the band."""
     delays, size, band = batch.delays, batch.received.shape[1] // 2, band_of(batch)
     per_lane = extra_bytes + 8 * size * (2 * band + len(delays) + 16)
@@ -98,7 +111,8 @@ def run_batch(entry: Any, batch: Batch, extra_bytes: int, *settings: Any) -> Non
     what = f"num_subcarriers={size} with delays that span {band // 2} samples"
     checks.fits_in_memory(what, per_thread, "lower either")
     threads = min(checks.MAX_WORKING_BYTES // per_thread, -(-len(batch.frames) // WIDTH))
-    run(entry, threads, batch, *settings)
+    steps = len(batch.frames) * (size * band**2 + extra_bytes * size // 8)
+    run(entry, threads, batch, *settings, lengthy=lengthy or steps > LENGTHY_STEPS)
 
 
 def rows_of(tensor: Tensor, count: int) -> np.ndarray:

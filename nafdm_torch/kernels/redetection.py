@@ -27,6 +27,7 @@ from nafdm_torch.kernels.simd.lanes import (
     pair,
     where,
 )
+from nafdm_torch.kernels.simd.threads import is_cancelled
 from nafdm_torch.kernels.tables import Operator
 
 
@@ -128,6 +129,7 @@ def redetect_in_turn(
     logits: Grid,
     ranks: Grid,
     count: int,
+    queue: np.ndarray,
 ) -> Grid:
     """The logits after redetecting the ``count`` symbols of highest rank."""
     size, symbols, zero = received.rows, decide(alphabet, logits), received[0] * 0
@@ -139,6 +141,8 @@ def redetect_in_turn(
     chosen, indices = choose(ranks, count), np.empty(WIDTH, np.int64)
     currents, found = empty(zero, 1, 1), empty(zero, 2, 1)
     for turn in range(count):
+        if is_cancelled(queue):
+            break
         for lane in range(WIDTH):
             n = indices[lane] = int(take(chosen, turn, lane))
             put(axes_of(pulse), 2 * n, lane, 1)

@@ -49,7 +49,7 @@ def bind_soft_id(
             *(alphabet_of(qam), schedule, soft, settles, count, weighted, calibration),
         )
 
-    return Launch(run_soft_id, settings, qam.bits_per_symbol)
+    return Launch(run_soft_id, settings, qam.bits_per_symbol, lengthy=count * size > 2**20)
 
 
 @helper
@@ -148,6 +148,7 @@ def run_soft_id(
                     logits,
                     ranks,
                     count,
+                    queue,
                 )
             if len(calibration):
                 calibrate(logits, found, calibration)

@@ -7,7 +7,7 @@ from torch import Tensor
 from nafdm_torch.constellation import QAM
 from nafdm_torch.kernels.launch import array_of
 from nafdm_torch.kernels.simd.compiling import helper, kernel
-from nafdm_torch.kernels.simd.threads import claim, run
+from nafdm_torch.kernels.simd.threads import claim, is_cancelled, run
 
 
 def search(
@@ -29,7 +29,7 @@ def search(
     loading = torch.maximum(loading, 1e-9 * gram.diagonal(dim1=-2, dim2=-1).mean(-1))
     best, nodes = array_of(start).copy(), np.zeros(len(start), np.int64)
     arrays = (array_of(tensor) for tensor in (gram, matched, loading))
-    run(run_sphere, len(best), *arrays, qam.levels().numpy(), max_nodes, best, nodes)
+    run(run_sphere, len(best), *arrays, qam.levels().numpy(), max_nodes, best, nodes, lengthy=True)
     return torch.from_numpy(best).to(start), torch.from_numpy(nodes >= max_nodes).to(start.device)
 
 
@@ -73,6 +73,7 @@ def _descend(
     levels: np.ndarray,
     max_nodes: int,
     best: np.ndarray,
+    queue: np.ndarray,
 ) -> int:
     """Schnorr-Euchner search that improves ``best`` in place. Returns the nodes visited."""
     size, count, peak = len(target), len(levels), 0.0
@@ -92,6 +93,8 @@ def _descend(
     for i in range(size):
         gaps[depth, i] = target[i]
     while depth < size and nodes < max_nodes:
+        if nodes & 0xFFFF == 0 and is_cancelled(queue):
+            break
         if arriving:
             for q in range(count):
                 gap = gaps[depth, depth] - lower[depth, depth] * levels[q]
@@ -136,6 +139,6 @@ def run_sphere(
         point = np.empty(len(order))
         for i in range(len(order)):
             point[i] = best[frame, order[i]]
-        nodes[frame] = _descend(lower, target, loading[frame], levels, max_nodes, point)
+        nodes[frame] = _descend(lower, target, loading[frame], levels, max_nodes, point, queue)
         for i in range(len(order)):
             best[frame, order[i]] = point[i]

@@ -11,8 +11,9 @@ from matplotlib.lines import Line2D
 
 from nafdm_torch.reporting.legends import fit_legend
 from nafdm_torch.reporting.style import (
-    DETECTOR_NAMES,
+    UNTRAINED,
     StyledFigure,
+    detector_label,
     finish,
     line_style,
     literal,
@@ -134,9 +135,16 @@ def _draw_baselines(axes: Axes, results: Results, x: str) -> dict[str, Line2D]:
 
 
 def detector_curves(results: Results) -> list[Curve]:
+    """A detector named ``x_untrained`` is drawn as ``x`` is, but dashed and hollow."""
+    kinds = list(dict.fromkeys(name.removesuffix(UNTRAINED) for name in results.detectors))
     return [
-        Curve(DETECTOR_NAMES.get(name, name), rows, line_style(index))
-        for index, name in enumerate(results.detectors)
+        Curve(
+            detector_label(name),
+            rows,
+            line_style(kinds.index(name.removesuffix(UNTRAINED)))
+            | (DASHES[1] if name.endswith(UNTRAINED) else {}),
+        )
+        for name in results.detectors
         if (rows := results.curve(name))
     ]
 

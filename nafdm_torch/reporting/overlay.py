@@ -15,8 +15,8 @@ from nafdm_torch.reporting import curve_files
 from nafdm_torch.reporting.curves import DASHES, Curve, Panel, draw_panel, plot_panels
 from nafdm_torch.reporting.legends import add_legend, fit_legend
 from nafdm_torch.reporting.style import (
-    DETECTOR_NAMES,
     StyledFigure,
+    detector_label,
     line_style,
     save,
     set_by_user,
@@ -146,7 +146,7 @@ def overlay(
         raise InputError(f"no run has the detector {name}; {suggest(name, known)}")
     return [
         Curve(
-            (f"{label}: " if name_runs else "") + DETECTOR_NAMES.get(name, name),
+            (f"{label}: " if name_runs else "") + detector_label(name),
             [row | {"label": label} for row in rows],
             line_style(dash)
             | (DASHES[dash % len(DASHES)] if len(runs) > 1 else {})

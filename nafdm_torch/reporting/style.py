@@ -52,8 +52,12 @@ DETECTOR_NAMES = {
     "unfolded_soft_id": "Unfolded soft ID",
     "unfolded_pic": "Unfolded PIC",
     "unfolded_ep": "Unfolded EP",
+    "unfolded_vamp": "Unfolded VAMP",
+    "windowed_ep": "Windowed EP",
+    "mrc_dfe": "MRC-DFE",
     "sphere": "ML (sphere decoder)",
 }
+UNTRAINED = "_untrained"
 AXIS_LABELS = {
     "snr_db": r"SNR, $E_s/N_0$ (dB)",
     "ebn0_db": r"$E_b/N_0$ (dB)",
@@ -109,6 +113,11 @@ def line_style(index: int) -> dict[str, Any]:
     cycle = list(matplotlib.rcParams["axes.prop_cycle"]) if set_by_user("axes.prop_cycle") else [{}]
     ours = {"color": COLOURS[index % len(COLOURS)], "marker": MARKERS[index % len(MARKERS)]}
     return ours | cycle[index % len(cycle)]
+
+
+def detector_label(name: str) -> str:
+    kind = name.removesuffix(UNTRAINED)
+    return DETECTOR_NAMES.get(kind, kind) + ("" if kind == name else ", untrained")
 
 
 def tex_literal(text: object) -> str:

@@ -20,6 +20,7 @@ from nafdm_torch.progress import is_watched, progress_bar
 from nafdm_torch.runs.export import Export
 from nafdm_torch.simulation import Executor, Results, StopRule, Tally
 from nafdm_torch.simulation.blocks import Job
+from nafdm_torch.simulation.forecast import MeasuredCosts, estimated_costs, forecast
 from nafdm_torch.simulation.loop import count_errors, is_complete
 
 Points = Iterable[float] | float | None
@@ -152,17 +153,25 @@ class Evaluation:
                 results.save(folder)
         return results
 
+    def _warn_if_long(self, costs: Mapping[str, float]) -> bool:
+        if text := forecast(self.job, self.points, self.stop, self.results.tallies, costs):
+            log.warning(text)
+        return bool(text)
+
     def _count(self, folder: Path | None) -> None:
         results, stop, points = self.results, self.stop, self.points
-        saved, announced = time.monotonic(), None
+        warned = self._warn_if_long(estimated_costs(self.job))
+        saved, announced, costs = time.monotonic(), None, MeasuredCosts(results.tallies)
 
         def on_block(snr: float) -> None:
-            nonlocal saved, announced
+            nonlocal saved, announced, warned
             tallies = [results.tallies.get((name, snr), Tally()) for name in self.job.detectors]
             slowest, position = min(tallies, key=stop.progress), points.index(snr)
             text = f"SNR {snr:g} dB: {slowest.frames:,} frames, {slowest.frame_errors} wrong"
             bar.set_description_str(text, refresh=False)
             bar.update(max(0, position + stop.progress(slowest) - bar.n))
+            if not warned and (measured := costs.update(results.tallies)):
+                warned = self._warn_if_long(measured)
             if time.monotonic() - saved > SAVE_EVERY_SECONDS:
                 if folder is not None:
                     results.save(folder)

@@ -11,6 +11,8 @@ from nafdm_torch.training.validation import Validation, is_regular
 
 # Late in a run, the scores of equally good weights scatter by less than this factor.
 CLEARLY_WORSE = 1.25
+# One unlucky frame, at a point that was clean before, can move the score by more than that.
+CLEARLY_MORE_ERRORS = 30
 
 
 class KeepBest(Callback):
@@ -66,7 +68,8 @@ class KeepBest(Callback):
             return ""
         best, last = self.best, self.history[-1]
         kept = f"The weights are those of step {best.step if keep == 'best' else last.step}"
-        if last.score > best.score * CLEARLY_WORSE:
+        more = max((rate - best.ber.get(name, rate)) * last.bits for name, rate in last.ber.items())
+        if last.score > best.score * CLEARLY_WORSE and more > CLEARLY_MORE_ERRORS:
             when = f"after step {best.step}" if best.step else "than they were at its start"
             return (
                 f"training made things worse {when}: the validation BER went from "

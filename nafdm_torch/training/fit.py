@@ -22,7 +22,7 @@ from nafdm_torch.training import checkpoints
 from nafdm_torch.training.best import KeepBest
 from nafdm_torch.training.module import DetectorTraining
 from nafdm_torch.training.monitor import Monitor
-from nafdm_torch.training.progress import StepProgress
+from nafdm_torch.training.progress import Forecast, StepProgress
 from nafdm_torch.training.ranges import by_config_key
 from nafdm_torch.training.settings import ValidationSettings
 from nafdm_torch.training.trainer import checked_options, make_trainer, quiet_lightning
@@ -105,7 +105,9 @@ class Fitting:
         own_bar = any(isinstance(callback, ProgressBar) for callback in theirs)
         bar = StepProgress() if given.get("enable_progress_bar", True) and not own_bar else None
         given |= {
-            "callbacks": list(filter(None, [self.keeper, *theirs, self.monitor, bar, self.saver])),
+            "callbacks": list(
+                filter(None, [self.keeper, *theirs, self.monitor, bar, Forecast(), self.saver])
+            ),
             "plugins": [self.io, *_listed(given.get("plugins"))],
             "logger": _listed(given.get("logger")) or False,
             "default_root_dir": folder,

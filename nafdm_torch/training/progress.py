@@ -1,12 +1,16 @@
 """What a training run shows while it runs: a bar, and a line for each validation."""
 
+import logging
+import time
 from typing import Any
 
-from lightning.pytorch import Trainer
+from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from tqdm import tqdm
 
-from nafdm_torch.progress import progress_bar
+from nafdm_torch.progress import LONG_SECONDS, duration, progress_bar
+
+log = logging.getLogger("nafdm_torch")
 
 
 class StepProgress(ProgressBar):
@@ -43,3 +47,30 @@ class StepProgress(ProgressBar):
             self.bar.close()
 
     on_exception = on_train_end
+
+
+class Forecast(Callback):
+    """Says so if the run will take hours, by the quickest of its first batches."""
+
+    BATCHES = 3
+
+    def __init__(self) -> None:
+        self.seconds: list[float] = []
+
+    def on_train_batch_start(self, *_: Any, **__: Any) -> None:
+        self.started = time.perf_counter()
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        if len(self.seconds) == self.BATCHES or not trainer.is_global_zero:
+            return
+        self.seconds.append(time.perf_counter() - self.started)
+        batches = (trainer.max_steps - trainer.global_step) * trainer.accumulate_grad_batches
+        if (
+            len(self.seconds) == self.BATCHES
+            and (left := batches * min(self.seconds)) > LONG_SECONDS
+        ):
+            log.warning(
+                "This run may take hours: about %s. To go faster, lower data.batch_size, data.pool "
+                "or trainer.max_steps, or train on shorter frames.",
+                duration(left),
+            )

@@ -84,12 +84,14 @@ class Validation:
         loss: Bitwise cross-entropy over all points.
         score: The geometric mean of BER and cross-entropy over the points; lower is better. Each
             decade counts alike, as on a plot, and so do right decisions and honest logits.
+        bits: How many each point has.
     """
 
     step: int
     ber: dict[str, float]
     loss: float
     score: float
+    bits: int = 0
 
     @classmethod
     def of(cls, step: int, names: list[str], sums: Tensor) -> "Validation":
@@ -100,7 +102,7 @@ class Validation:
         score = ((torch.stack([errors, entropy]) + BURST_BITS) / bits).log().mean().exp().item()
         ber = dict(zip(names, (errors / bits).tolist(), strict=True))
         loss = (entropy.sum() / bits.sum()).item()
-        return cls(step, ber, loss, score if math.isfinite(score) else math.inf)
+        return cls(step, ber, loss, score if math.isfinite(score) else math.inf, int(bits.min()))
 
     def text(self) -> str:
         return "  ".join(f"{name} {ber:.1e}" for name, ber in self.ber.items())

@@ -127,7 +127,7 @@ class Waveform(Described):
 
     def value(self, name: str) -> float:
         """A setting such as ``alpha`` as it stands now, learnable or not."""
-        current = self._current(name)
+        current = self.current(name)
         return current.item() if isinstance(current, Tensor) else current
 
     def describe(self) -> dict[str, Any]:
@@ -156,7 +156,8 @@ class Waveform(Described):
             start = getattr(self, checks.one_of("learnable", name, known))
             setattr(self, name, nn.Parameter(torch.tensor(start, dtype=torch.float64)))
 
-    def _current(self, name: str) -> Any:
+    def current(self, name: str) -> Any:
+        """As :meth:`value`, but a tensor with its gradient if the setting is learnable."""
         held = getattr(self, name)
         if not isinstance(held, Tensor):
             return held
@@ -165,6 +166,8 @@ class Waveform(Described):
             # The gradient passes the clamp, so that an alpha pushed past 1 can come back.
             return held.detach().clamp(MIN_LEARNED_ALPHA, 1) + (held - held.detach())
         return held
+
+    _current = current  # Its name in version 0.1.
 
     def _frame(self, name: str, tensor: Tensor) -> Tensor:
         checks.last_dimension(name, tensor, self.num_subcarriers)

@@ -75,21 +75,21 @@ class NAFDM(Waveform):
     def modulate(self, symbols: Tensor) -> Tensor:
         symbols = self._frame("symbols", symbols)
         first, second = (chirp.conj().to(symbols.dtype) for chirp in self._chirps(symbols.device))
-        return compressed_dft(symbols * second, self._current("alpha"), adjoint=True) * first
+        return compressed_dft(symbols * second, self.current("alpha"), adjoint=True) * first
 
     def demodulate(self, samples: Tensor) -> Tensor:
         samples = self._frame("samples", samples)
         first, second = (chirp.to(samples.dtype) for chirp in self._chirps(samples.device))
-        return compressed_dft(samples * first, self._current("alpha")) * second
+        return compressed_dft(samples * first, self.current("alpha")) * second
 
     def prefix_phases(self, time: Tensor) -> Tensor | None:
         if self.prefix == "cyclic":
             return None
-        return phasor(self._current("c1") * (time**2 - (time % self.num_subcarriers) ** 2).double())
+        return phasor(self.current("c1") * (time**2 - (time % self.num_subcarriers) ** 2).double())
 
     def fast_form(self) -> FastForm:
         """The correlation is C[i, j] = exp(-j 2 pi c2 (i^2 - j^2)) F_alpha(i - j) / N."""
-        size, alpha = self.num_subcarriers, self._current("alpha")
+        size, alpha = self.num_subcarriers, self.current("alpha")
         first, second = self._chirps(self.device)
         fourier = chirp_z(size, alpha, self.device)
         lag = torch.arange(1 - size, size, dtype=torch.float64, device=self.device)
@@ -108,7 +108,7 @@ class NAFDM(Waveform):
     def _chirps(self, device: torch.device) -> tuple[Tensor, Tensor]:
         """The diagonals of Lambda_c1 and Lambda_c2."""
         square = torch.arange(self.num_subcarriers, dtype=torch.float64, device=device) ** 2
-        return phasor(-self._current("c1") * square), phasor(-self._current("c2") * square)
+        return phasor(-self.current("c1") * square), phasor(-self.current("c2") * square)
 
 
 def AFDM(num_subcarriers: int = 32, **options: Any) -> NAFDM:

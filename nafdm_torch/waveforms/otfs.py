@@ -51,11 +51,11 @@ class NOTFS(Waveform):
     def modulate(self, symbols: Tensor) -> Tensor:
         grid = self._frame("symbols", symbols).unflatten(-1, (self.doppler_bins, self.delay_bins))
         slots = torch.fft.ifft(torch.fft.fft(grid, norm="ortho"), dim=-2, norm="ortho")
-        return compressed_dft(slots, self._current("alpha"), adjoint=True).flatten(-2)
+        return compressed_dft(slots, self.current("alpha"), adjoint=True).flatten(-2)
 
     def demodulate(self, samples: Tensor) -> Tensor:
         slots = self._frame("samples", samples).unflatten(-1, (self.doppler_bins, self.delay_bins))
-        slots = compressed_dft(slots, self._current("alpha"))
+        slots = compressed_dft(slots, self.current("alpha"))
         return torch.fft.fft(torch.fft.ifft(slots, norm="ortho"), dim=-2, norm="ortho").flatten(-2)
 
 

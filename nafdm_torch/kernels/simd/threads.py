@@ -2,6 +2,7 @@
 
 import ctypes
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -35,6 +36,18 @@ def claim(_: Any, queue: Any) -> Any:
 
 
 @intrinsic
+def is_cancelled(_: Any, queue: Any) -> Any:
+    """Whether the caller was interrupted. A piece of work that can take minutes should ask."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        counter = context.make_array(queue)(context, builder, values[0]).data
+        position = builder.load_atomic(counter, "monotonic", 8)
+        return builder.icmp_signed(">=", position, ir.IntType(64)(NO_WORK))
+
+    return numba.types.boolean(queue), generate
+
+
+@intrinsic
 def _call_address(_: Any, address: Any, argument: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         function = ir.FunctionType(ir.VoidType(), [values[1].type])
@@ -50,19 +63,36 @@ def _on_each_thread(address: int, threads: int) -> None:
         _call_address(address, thread)
 
 
-def run(entry: Any, max_threads: int, *arguments: Any) -> None:
+def run(entry: Any, max_threads: int, *arguments: Any, lengthy: bool = False) -> None:
     """Call ``entry(queue, *arguments)`` on each of as many threads as torch uses.
 
     The threads are Numba's, which are torch's own where both use OpenMP; a Python pool would
     compete with those as they spin after a torch operation. They reach ``entry`` through a
     callback because a ``prange`` in each kernel would triple the time to compile it.
+
+    Python handles no signal while it is inside a kernel. So a ``lengthy`` call goes to other
+    threads, while this one waits, and closes the queue if it is interrupted.
     """
-    wanted = torch.get_num_threads()
-    threads = min(wanted, max_threads, numba.config.NUMBA_NUM_THREADS)
+    threads = min(torch.get_num_threads(), max_threads, numba.config.NUMBA_NUM_THREADS)
     # A queue that is past all the work only compiles, here where an interrupt can reach it.
     with event.install_listener("numba:compile", Announcer(entry)):
         entry(np.array([NO_WORK]), *arguments)
     queue = np.zeros(1, np.int64)
+    if not lengthy or threading.current_thread() is not threading.main_thread():
+        _work_off(queue, entry, arguments, threads)
+        return
+    # Each of these calls takes so long that a plain thread for each core does as well.
+    threads = max(threads, 1)
+    with ThreadPoolExecutor(threads) as pool:
+        try:
+            for future in [pool.submit(entry, queue, *arguments) for _ in range(threads)]:
+                future.result()
+        finally:
+            queue[0] = NO_WORK
+
+
+def _work_off(queue: np.ndarray, entry: Any, arguments: tuple[Any, ...], threads: int) -> None:
+    wanted = torch.get_num_threads()
     if threads <= 1:
         entry(queue, *arguments)
         return

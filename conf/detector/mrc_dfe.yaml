@@ -1,0 +1,3 @@
+_target_: nafdm_torch.MRCDFE
+iterations: 30
+branches: null # null: all

@@ -1,0 +1,67 @@
+"""The weighted-MRC decision-feedback equaliser of the AFDM literature."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nafdm_torch import checks
+from nafdm_torch.channels import Channel
+from nafdm_torch.constellation import QAM
+from nafdm_torch.detectors.base import Detector
+from nafdm_torch.detectors.detection import Layer
+from nafdm_torch.detectors.linear import MIN_GAIN
+from nafdm_torch.waveforms import Waveform
+from nafdm_torch.waveforms.ici import squared_magnitude
+
+
+class MRCDFE(Detector):
+    """The equaliser of Bemani, Ksairi and Kountouris (arXiv 2204.12798), on y = H_eff x + noise.
+
+    In turn, each symbol combines its copies in y with maximum-ratio weights, after the latest
+    estimates of the others are cancelled: x_k = (h_k^H (y - H_eff x) + d_k x_k) / (d_k + sigma^2),
+    with d_k = |h_k|^2. That is the Gauss-Seidel method, so it converges to the LMMSE solution.
+    Here it is worked on dense matrices, a sweep at a time, which shows its errors but not its cost.
+
+    Args:
+        iterations: Sweeps over the symbols.
+        branches: The strongest entries kept in each column of H_eff; None for all.
+    """
+
+    dense_matrices = 8
+
+    def __init__(
+        self,
+        waveform: Waveform,
+        constellation: QAM,
+        iterations: int = 30,
+        branches: int | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(waveform, constellation, **options)
+        self.iterations = checks.whole_number("iterations", iterations, 1, checks.MAX_LAYERS)
+        if branches is not None:
+            branches = checks.whole_number("branches", branches, 1, waveform.num_subcarriers)
+        self.branches = branches
+
+    def detect(self, received: Tensor, channel: Channel, noise_var: Tensor) -> list[Layer]:
+        waveform, noise = self.waveform, noise_var[:, None]
+        sent = waveform.matrix(received.dtype).to(received.device).conj()
+        columns = waveform.demodulate(channel[:, None].apply(sent))
+        if self.branches is not None:
+            kept = squared_magnitude(columns).topk(self.branches).indices
+            columns = torch.zeros_like(columns).scatter(-1, kept, columns.gather(-1, kept))
+        gram = columns.conj() @ columns.mT
+        combined = columns.conj() @ waveform.demodulate(received)[..., None]
+        energy = gram.diagonal(dim1=-2, dim2=-1).real
+        earlier, later = gram.tril() + torch.diag_embed(noise.expand_as(energy)), gram.triu(1)
+        # As if the other symbols were known, so these logits are too confident.
+        variance = noise / (energy + MIN_GAIN * noise)
+        estimate, layers = torch.zeros_like(combined), []
+        for _ in range(self.iterations):
+            estimate = torch.linalg.solve_triangular(
+                earlier, combined - later @ estimate, upper=False
+            )
+            symbols = estimate[..., 0]
+            layers.append(Layer(self.constellation.demap(symbols, variance, max_log=True), symbols))
+        return layers

@@ -1,0 +1,108 @@
+"""The layers of expectation propagation, for a whole frame or for a window of it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from nafdm_torch import checks
+from nafdm_torch.constellation import QAM
+from nafdm_torch.detectors.detection import Layer
+from nafdm_torch.detectors.learned import as_array, per_layer
+from nafdm_torch.detectors.linear import regularised_inverse
+
+# A cavity is a difference of precisions as large as 1 / floor, which single precision must resolve.
+SINGLE_PRECISION_FLOOR = 2e-4
+MIN_CAVITY_PRECISION = 1e-6
+
+
+class EPLayers(nn.Module):
+    """EP's learned values and its iteration. :class:`UnfoldedEP` explains both."""
+
+    def _add_layers(
+        self,
+        iterations: int,
+        damping: float | Sequence[float],
+        variance_floor: float | Sequence[float],
+        relative_floor: float | Sequence[float],
+        negative_precision: str,
+    ) -> None:
+        count = self.iterations = checks.whole_number(
+            "iterations", iterations, 1, checks.MAX_LAYERS
+        )
+        self.log_prior_precision = per_layer("prior_precision", 1.0, 1)
+        self.log_cavity_scale = per_layer("cavity_scale", 1.0, count)
+        self.log_damping = per_layer("damping", damping, count - 1, high=1)
+        self.log_variance_scale = per_layer("variance_scale", 1.0, count - 1)
+        self.log_variance_floor = per_layer("variance_floor", variance_floor, count - 1)
+        self.log_relative_floor = per_layer("relative_floor", relative_floor, count - 1)
+        rule = checks.one_of("negative_precision", negative_precision, ("drop", "clip"))
+        self.clip = rule == "clip"
+        self.log_min_precision = per_layer("min_precision", 0.5, count - 1, self.clip)
+
+    def needs_double(self) -> bool:
+        return bool((self.log_variance_floor.exp() < SINGLE_PRECISION_FLOOR).any())
+
+    def propagate(self, qam: QAM, gram: Tensor, matched: Tensor, noise_var: Tensor) -> list[Layer]:
+        """Every layer, for the system ``[B, n, n]`` and ``[B, n]`` over the real axes."""
+        weight = 2 / noise_var[:, None]
+        gram, matched = gram * weight[..., None], matched * weight
+        start = qam.num_axes * self.log_prior_precision.to(matched).exp()
+        precision, shift = start.expand_as(matched), torch.zeros_like(matched)
+        refits = self._refits().to(matched).exp()
+
+        layers = []
+        for index, cavity_scale in enumerate(self.log_cavity_scale.to(matched).exp()):
+            mean, variance = gaussian_posterior(gram, precision, matched + shift)
+            cavity = (1 / variance - precision).clamp_min(MIN_CAVITY_PRECISION)
+            pull = mean / variance - shift
+            cavity, pull = cavity / cavity_scale, pull / cavity_scale
+            scores = qam.level_scores(pull / 2, cavity / 2)
+            logits = qam.bit_logits(scores.unflatten(1, (-1, qam.num_axes)))
+            equalized = qam.from_axes((pull / cavity).unflatten(1, (-1, qam.num_axes)))
+            layers.append(Layer(logits, equalized))
+            if index < len(refits):
+                damping, variance_scale, floor, relative_floor, least = refits[index]
+                mean, variance = qam.moments(scores)
+                variance = torch.maximum(variance_scale * variance, floor * qam.half_spacing**2)
+                refit = 1 / (variance + relative_floor / cavity) - cavity
+                share = damping.clamp_max(1).expand_as(refit)
+                if self.clip:
+                    refit = torch.maximum(refit, least)
+                else:
+                    share = share * (refit > 0)
+                precision = precision.lerp(refit, share)
+                shift = shift.lerp(mean * (refit + cavity) - pull, share)
+        return layers
+
+    def kernel_settings(self) -> tuple[Any, ...]:
+        """The first precision, the cavity scales, the refits, the rule, and the least cavity."""
+        first, scales = as_array(self.log_prior_precision).item(), as_array(self.log_cavity_scale)
+        return first, scales[:, 0], as_array(*self._refits().T), self.clip, MIN_CAVITY_PRECISION
+
+    def _refits(self) -> Tensor:
+        return torch.stack(
+            [
+                self.log_damping,
+                self.log_variance_scale,
+                self.log_variance_floor,
+                self.log_relative_floor,
+                self.log_min_precision,
+            ],
+            -1,
+        )
+
+
+def gaussian_posterior(gram: Tensor, precision: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
+    """Means S shift and variances diag(S), for S = (gram + diag(precision))^-1."""
+    fixed = precision if gram.requires_grad else precision.detach()
+    covariance = regularised_inverse(gram, fixed)
+    mean = (shift[:, None] @ covariance)[:, 0]
+    variance = covariance.diagonal(dim1=-2, dim2=-1)
+    if precision.requires_grad and not gram.requires_grad:
+        # dS = -S diag(d precision) S: these terms are zero, and carry that gradient in O(n^2).
+        change = precision - fixed
+        mean = mean - ((change * mean.detach())[:, None] @ covariance)[:, 0]
+        variance = variance - (change[:, None] @ covariance.square())[:, 0]
+    return mean, variance

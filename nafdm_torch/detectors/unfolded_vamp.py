@@ -1,0 +1,120 @@
+"""Unrolled vector approximate message passing."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from nafdm_torch import checks
+from nafdm_torch.channels import Channel
+from nafdm_torch.constellation import QAM
+from nafdm_torch.detectors.detection import Layer
+from nafdm_torch.detectors.front_end import equalize
+from nafdm_torch.detectors.learned import LearnedDetector, as_array, per_layer
+from nafdm_torch.detectors.linear import MIN_GAIN
+from nafdm_torch.waveforms import Waveform
+from nafdm_torch.waveforms.ici import ici_power
+
+if TYPE_CHECKING:
+    from nafdm_torch.kernels.launch import Launch
+
+# Dividing out more of the input than this would blow up the extrinsic values.
+MAX_ONSAGER = 0.9
+# Below this the solve returns too little of the residual for single precision.
+MIN_VARIANCE = 1e-7
+
+
+class UnfoldedVAMP(LearnedDetector):
+    """Soft ID's iteration, with the residual equalised anew and extrinsic values fed back.
+
+    Untrained, it is damped VAMP (or OAMP). From the mean p = 0 and the variance v = 1, a layer is:
+
+    1. z = p + A (H^H H + sigma^2 / v)^-1 H^H (r - H A^H p) / g, where g is that solve's mean gain.
+    2. z has the variance tau = v (1 / g - 1) + v ICI, and gives the means m and their variance w.
+    3. With d = w / tau, p moves towards (m - d z) / (1 - d), and v towards w / (1 - d) + f tau.
+
+    Learned in each layer: both dampings, f, and scales on v in the solve, on the step, on both
+    parts of tau and on d. A layer costs a banded solve and two transforms, with gradients too.
+
+    Args:
+        iterations: Layers; the first is the unbiased MMSE detector.
+        damping: Start value of the new share in p and in v; one number, or one for each layer but
+            the last.
+        variance_floor: Start value of f, likewise.
+        variance_scale: Start value of the scales on tau.
+    """
+
+    start_values = ("damping", "variance_floor", "variance_scale")
+    dense_matrices = 0
+
+    def __init__(
+        self,
+        waveform: Waveform,
+        constellation: QAM,
+        iterations: int = 10,
+        damping: float | Sequence[float] = 0.7,
+        variance_floor: float | Sequence[float] = 0.02,
+        variance_scale: float = 1.0,
+        **options: Any,
+    ) -> None:
+        super().__init__(waveform, constellation, **options)
+        count = self.iterations = checks.whole_number(
+            "iterations", iterations, 1, checks.MAX_LAYERS
+        )
+        self.log_prior_scale = per_layer("prior_scale", 1.0, count)
+        self.log_step = per_layer("step", 1.0, count)
+        self.log_noise_scale = per_layer("variance_scale", variance_scale, count)
+        self.log_ici_scale = per_layer("variance_scale", variance_scale, count)
+        self.log_onsager_scale = per_layer("onsager_scale", 1.0, count - 1)
+        self.log_damping = per_layer("damping", damping, count - 1, high=1)
+        self.log_variance_damping = per_layer("damping", damping, count - 1, high=1)
+        self.log_variance_floor = per_layer("variance_floor", variance_floor, count - 1)
+
+    def constrain(self) -> None:
+        super().constrain()
+        self.log_variance_damping.clamp_(max=0)
+
+    def detect(self, received: Tensor, channel: Channel, noise_var: Tensor) -> list[Layer]:
+        waveform, qam = self.waveform, self.constellation
+        ici, feedback = ici_power(waveform).to(noise_var), self._feedback().to(noise_var).exp()
+        mean, variance = torch.zeros_like(received), torch.ones_like(noise_var)[:, None]
+        layers = []
+        for index, scales in enumerate(self._scales().to(noise_var).exp()):
+            prior_scale, step, noise_scale, ici_scale = scales
+            residual = received - channel.apply(waveform.modulate(mean)) if index else received
+            assumed = prior_scale * variance
+            update, mse = equalize(waveform, residual, channel, noise_var / assumed[:, 0])
+            gain = (1 - mse).clamp_min(MIN_GAIN)
+            equalized = mean + update * (step / gain)
+            spread = noise_scale * assumed * mse / gain + ici_scale * variance * ici
+            weight = 1 / spread[..., None]
+            scores = qam.level_scores(qam.to_axes(equalized) * weight, weight)
+            layers.append(Layer(qam.bit_logits(scores), equalized))
+            if index < len(feedback):
+                onsager_scale, damping, variance_damping, floor = feedback[index]
+                means, variances = qam.moments(scores)
+                left = variances.sum(-1).mean(-1, keepdim=True)
+                onsager = (onsager_scale * left / spread).clamp_max(MAX_ONSAGER)
+                extrinsic = (qam.from_axes(means) - onsager * equalized) / (1 - onsager)
+                mean = mean + damping * (extrinsic - mean)
+                target = left / (1 - onsager) + floor * spread
+                variance = (variance + variance_damping * (target - variance)).clamp(
+                    MIN_VARIANCE, 1
+                )
+        return layers
+
+    def launch(self) -> "Launch | None":
+        from nafdm_torch.kernels.vamp import bind_vamp
+
+        schedules = as_array(*self._scales().T), as_array(*self._feedback().T)
+        limits = MIN_GAIN, MAX_ONSAGER, MIN_VARIANCE
+        return bind_vamp(self.waveform, self.constellation, *schedules, limits)
+
+    def _scales(self) -> Tensor:
+        parts = self.log_prior_scale, self.log_step, self.log_noise_scale, self.log_ici_scale
+        return torch.stack(parts, -1)
+
+    def _feedback(self) -> Tensor:
+        dampings = self.log_damping, self.log_variance_damping
+        return torch.stack([self.log_onsager_scale, *dampings, self.log_variance_floor], -1)

@@ -1,0 +1,236 @@
+"""VAMP, then expectation propagation on the windows of a frame that are not settled."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nafdm_torch import checks
+from nafdm_torch.channels import Channel
+from nafdm_torch.constellation import QAM
+from nafdm_torch.detectors.detection import Detection, Layer, decided
+from nafdm_torch.detectors.learned import per_layer
+from nafdm_torch.detectors.linear import real_system
+from nafdm_torch.detectors.observation import Observation
+from nafdm_torch.detectors.propagation import EPLayers
+from nafdm_torch.detectors.redetection import Calibration
+from nafdm_torch.detectors.unfolded_vamp import UnfoldedVAMP
+from nafdm_torch.detectors.window_grams import window_grams
+from nafdm_torch.waveforms import Waveform
+from nafdm_torch.waveforms.ici import squared_magnitude
+
+# For 4QAM; it moves with the order.
+MAX_SNR_DB = 20.0
+# The test for unsettled windows sees the noise down to this factor below the layers' SNR limit.
+TEST_MARGIN = 10.0
+# Pure noise passes this ratio of a slope's power to its mean once in 8,000 symbols.
+STEEP_SLOPE = 9.0
+WINDOW_VALUES_AT_ONCE = 2**19
+
+
+class WindowLayers(EPLayers):
+    """EP at the start values of its recipe, and the share of outside doubt that counts as noise."""
+
+    def __init__(self, iterations: int) -> None:
+        super().__init__()
+        self._add_layers(iterations, 0.7, 0.002, 0.05, "clip")
+        self.log_outside_scale = per_layer("outside_scale", 0.3, 1)
+
+    def constrain(self) -> None:
+        self.log_damping.clamp_(max=0)
+
+
+class WindowedEP(UnfoldedVAMP):
+    """The paper's redetection, carried from one symbol to a window of them.
+
+    VAMP leaves a few neighbouring symbols locked. A window is unsettled if a symbol in its middle
+    half has a small logit, or a residual that noise does not explain. EP then detects that window
+    anew, with the other symbols held at their means, and its answer is kept unless it raises
+    |r - H_T A^H x|^2. Rounds alternate between two sets of windows, half a width apart, and a
+    window that changed a decision unsettles its neighbours. The cost is O(N log N) a frame.
+
+    Learned: all of VAMP, all of EP, and the confidence of the final logits.
+
+    Args:
+        iterations: VAMP's layers. Its other options apply too, with start values set by hand.
+        window: Symbols in a window.
+        window_iterations: EP's layers.
+        rounds: Of windows, at the most.
+        settled_logit: A symbol is settled if all its logits are at least this large.
+        max_snr_db: None is 20 dB for 4QAM, and moves with the order.
+    """
+
+    single_precision_snr = 1e4
+
+    def __init__(
+        self,
+        waveform: Waveform,
+        constellation: QAM,
+        iterations: int = 8,
+        damping: float | Sequence[float] = 0.8,
+        variance_floor: float | Sequence[float] = 0.1,
+        variance_scale: float = 1.4,
+        window: int = 32,
+        window_iterations: int = 5,
+        rounds: int = 4,
+        settled_logit: float = 6.0,
+        max_snr_db: float | None = None,
+        **options: Any,
+    ) -> None:
+        limit = MAX_SNR_DB + constellation.snr_offset_db if max_snr_db is None else max_snr_db
+        layers = iterations, damping, variance_floor, variance_scale
+        super().__init__(waveform, constellation, *layers, max_snr_db=limit, **options)
+        self.window = min(checks.whole_number("window", window, 4, 128), waveform.num_subcarriers)
+        self.rounds = checks.whole_number("rounds", rounds, 1, checks.MAX_LAYERS)
+        self.settled_logit = checks.real_number("settled_logit", settled_logit, 0)
+        self.windows = WindowLayers(checks.whole_number("window_iterations", window_iterations, 1))
+        self.calibration = Calibration()
+
+    def max_snr(self) -> float:
+        return TEST_MARGIN * super().max_snr()
+
+    def _run(
+        self, received: Tensor, channel: Channel, noise_var: Tensor, delicate: Tensor, trace: bool
+    ) -> Detection:
+        power, qam, dtype = channel.power(), self.constellation, received.dtype
+        assumed = torch.maximum(noise_var, power / super().max_snr())
+        first = super()._run(received, channel, assumed, delicate, trace)
+        before = first.layers[-1] if trace else Layer(first.logits, first.symbols)
+
+        double = bool(delicate.any()) or self.windows.needs_double()
+        seen = Observation(received, channel, noise_var).to(torch.complex128 if double else dtype)
+        compiled = self._may_compile(received, channel, noise_var, trace)
+        search = _Search(self, seen, assumed.to(seen.noise_var), first.logits, compiled)
+        logits = search.run().to(first.logits)
+        if not compiled:
+            # A batch in which no window ran gives EP's values a gradient too, of zero.
+            logits = logits + 0 * sum(value.sum() for value in self.windows.parameters())
+        last = self.calibration(
+            before, Layer(logits, qam.soft_symbols(logits) if trace else first.symbols)
+        )
+        return decided((*first.layers[:-1], before._replace(supervised=True), last), qam, trace)
+
+
+class _Search:
+    """The rounds of windows on one flat batch.
+
+    Attributes:
+        logits: The present answer, ``[B, N, bits_per_symbol]``.
+        pending: ``[B, N]``: the symbols that still want a window around them.
+    """
+
+    def __init__(
+        self,
+        detector: WindowedEP,
+        seen: Observation,
+        assumed: Tensor,
+        logits: Tensor,
+        compiled: bool,
+    ) -> None:
+        self.detector, self.seen, self.assumed, self.compiled = detector, seen, assumed, compiled
+        self.qam, self.power = detector.constellation, seen.channel.power()
+        self.logits = logits.to(assumed).unflatten(1, (-1, self.qam.bits_per_symbol)).clone()
+        self.means = self.qam.soft_symbols(logits.to(assumed))
+        self.slopes = self._slopes(slice(None))
+        of_noise = (self.power * seen.noise_var)[:, None]
+        steep = squared_magnitude(self.slopes) > STEEP_SLOPE * of_noise
+        self.pending = steep | (self.logits.abs().amin(-1) < detector.settled_logit)
+        self.grams = window_grams(detector.waveform, seen.channel, detector.window)
+
+    def run(self) -> Tensor:
+        width, stale = self.detector.window, torch.zeros_like(self.pending[:, 0])
+        for number in range(self.detector.rounds):
+            starts, owner = (
+                t.to(stale.device) for t in _windows(self.means.shape[1], width, number)
+            )
+            wanted = self.pending.new_zeros(len(stale), len(starts) + 1, dtype=torch.int32)
+            wanted.index_add_(1, owner, self.pending.int())
+            frames, which = wanted[:, :-1].nonzero().T
+            self.pending &= owner == len(starts)
+            if len(update := frames[stale[frames]].unique()):
+                self.slopes = self.slopes.index_put((update,), self._slopes(update))
+                stale[update] = False
+            # Every window of a round starts from the same state, however they are split up.
+            step = max(1, WINDOW_VALUES_AT_ONCE // width**2)
+            parts = zip(frames.split(step), starts[which].split(step), strict=True)
+            if len(frames):
+                doubt = self._doubt(frames.unique())
+                found = [self._solve(*part, doubt) for part in parts]
+                self._adopt(frames, starts[which], *map(torch.cat, zip(*found, strict=True)))
+                stale[frames] = True
+        return self.logits.flatten(1)
+
+    def _slopes(self, frames: slice | Tensor) -> Tensor:
+        """F^H (r - F m) for the means m."""
+        waveform, (received, channel, _) = self.detector.waveform, self.seen.part(frames)
+        if self.compiled:
+            from nafdm_torch.kernels.windows import residual_slopes
+
+            return residual_slopes(waveform, received, channel, self.means[frames])
+        residual = received - channel.apply(waveform.modulate(self.means[frames]))
+        return waveform.demodulate(channel.adjoint(residual))
+
+    def _doubt(self, frames: Tensor) -> Tensor:
+        """Each mean's distance from its decision, which stands for the symbol's variance.
+
+        It has half a window of zeros at either end, and is only set for ``frames``.
+        """
+        decisions, half = self.qam.decide(self.logits[frames].flatten(1)), self.detector.window // 2
+        distance = self.qam.to_axes(decisions - self.means[frames]).abs().sum(-1)
+        doubt = self.power.new_zeros(self.means.shape).index_put((frames,), distance)
+        return torch.nn.functional.pad(self.qam.half_spacing * doubt, (half, half))
+
+    def _solve(self, frames: Tensor, starts: Tensor, doubt: Tensor) -> tuple[Tensor, Tensor]:
+        """The windows' logits, and whether each changed a decision."""
+        qam, layers, width = self.qam, self.detector.windows, self.detector.window
+        place = frames[:, None], starts[:, None] + torch.arange(width, device=starts.device)
+        gram, old = self.grams(frames, starts), self.logits[place].flatten(1)
+        matched = self.slopes[place] + (gram @ self.means[place][..., None])[..., 0]
+        # The symbols within half a width on either side are not known for sure.
+        side = torch.arange(width // 2, device=starts.device)
+        beside = starts[:, None] + torch.cat([side, side + width + len(side)])
+        leak = self.power[frames] * doubt[frames[:, None], beside].mean(-1)
+        noise_var = self.assumed[frames] + layers.log_outside_scale.to(leak).exp() * leak
+        if self.compiled:
+            from nafdm_torch.kernels.windows import solve_windows
+
+            system = gram, matched / qam.turn, noise_var
+            new = qam.from_default_labels(solve_windows(qam, *system, layers.kernel_settings()))
+        else:
+            new = layers.propagate(
+                qam, *real_system(gram, matched, qam.num_axes, qam.turn), noise_var
+            )[-1].logits
+        with torch.no_grad():
+            before, after = qam.decide(old), qam.decide(new)
+            middle = (gram @ (before + after)[..., None])[..., 0] / 2
+            worse = ((after - before).conj() * (middle - matched)).real.sum(-1) > 0
+        return torch.where(worse[:, None], old, new), ~worse & (after != before).any(-1)
+
+    def _adopt(self, frames: Tensor, starts: Tensor, logits: Tensor, changed: Tensor) -> None:
+        width = self.detector.window
+        place = frames[:, None], starts[:, None] + torch.arange(width, device=starts.device)
+        self.logits = self.logits.index_put(place, logits.unflatten(1, (width, -1)))
+        self.means = self.means.index_put(place, self.qam.soft_symbols(logits))
+        self.pending[place[0][changed], place[1][changed]] = True
+
+
+@lru_cache(maxsize=32)
+def _windows(size: int, width: int, number: int) -> tuple[Tensor, Tensor]:
+    """The starts of the round's windows, and for each symbol the one that it is most central in.
+
+    A symbol of another round's window has the number after the last. Windows of a round never
+    overlap: a last one that would gets a round of its own.
+    """
+    everything = [*range(0, size - width, -(-width // 2)), size - width]
+    sets = [everything[0::2], everything[1::2]]
+    for starts in sets[:2]:
+        if len(starts) > 1 and starts[-1] - starts[-2] < width:
+            sets.append([starts.pop()])
+    chosen = sets[number % len(sets)]
+    centres = torch.tensor(everything) + (width - 1) / 2
+    nearest = torch.bucketize(torch.arange(size), (centres[1:] + centres[:-1]) / 2)
+    places = {start: place for place, start in enumerate(chosen)}
+    owners = torch.tensor([places.get(start, len(chosen)) for start in everything])
+    return torch.tensor(chosen, dtype=torch.long), owners[nearest]
