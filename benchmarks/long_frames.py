@@ -27,9 +27,9 @@ CLASSES = {"unfolded_vamp": nt.UnfoldedVAMP, "windowed_ep": nt.WindowedEP}
 # Frames at each point. Every detector in a column sees the same ones.
 FRAMES = {32: 200_000, 256: 30_000, 1024: 10_000}
 HAND_SET = {
-    "damping": (0.5, 0.7, 0.9),
-    "variance_floor": (0.02, 0.1, 0.3),
-    "variance_scale": (1.0, 1.4, 2.0),
+    "damping": (0.5, 0.7, 0.9, 1.0),
+    "variance_floor": (0.005, 0.02, 0.1, 0.3),
+    "variance_scale": (1.0, 1.4, 2.0, 3.0, 4.5),
 }
 
 
@@ -133,7 +133,8 @@ def other_links() -> Iterator[Table]:
         "alpha 0.7": (paper_link(256, 0.7), 18),
         "16QAM": (paper_link(256, order=16), 26),
         "EVA": (nt.Link(nt.NAFDM(256, c1=3 / 512, cp_length=19), qam, eva), 16),
-        "nOTFS": (nt.Link(nt.NOTFS(256, delay_bins=16), qam), 17),
+        "nOTFS, 4 delay bins": (nt.Link(nt.NOTFS(256), qam), 18),
+        "nOTFS, 16 delay bins": (nt.Link(nt.NOTFS(256, delay_bins=16), qam), 26),
     }
     rows = []
     for title, (link, first) in links.items():
@@ -152,6 +153,20 @@ def other_links() -> Iterator[Table]:
     yield Table("SNR at BER 1e-4, dB", header, rows)
 
 
+def coded() -> Iterator[Table]:
+    rows, classes = [], (*CLASSES.values(), nt.UnfoldedEP)
+    for size, ebn0_db, codewords in ((32, 8.5, 10_000), (256, 9.0, 2000)):
+        plain = paper_link(size)
+        parts = plain.waveform, plain.constellation
+        link = nt.Link(*parts, code=nt.LDPCCode(plain.frame_bits))
+        detectors = {cls.__name__: cls.pretrained(*parts) for cls in classes}
+        stop, snr_db = StopRule(None, codewords), ebn0_db + link.snr_over_ebn0_db
+        tallies = simulate(link, detectors, [snr_db], stop).values()
+        title = f"N = {size}, {link.code.length} bits, {ebn0_db:g} dB, {codewords:,} codewords"
+        rows.append([title, *(str(tally.frame_errors) for tally in tallies)])
+    yield Table("Codewords lost at rate 5/6", ["Link", *(cls.__name__ for cls in classes)], rows)
+
+
 def maximum_likelihood() -> Iterator[Table]:
     link = paper_link(32, 0.7)
     parts = link.waveform, link.constellation
@@ -164,4 +179,4 @@ def maximum_likelihood() -> Iterator[Table]:
 
 if __name__ == "__main__":
     print(f"{machine()}\n")
-    print_tables(lengths, dense, floors, other_links, maximum_likelihood)
+    print_tables(lengths, dense, floors, other_links, coded, maximum_likelihood)
