@@ -16,8 +16,8 @@ $(INSTALLED): pyproject.toml constraints.txt
 # Unrolled soft ID starts as Algorithm 1: no damping, and the LLR divisor 2 sigma^2 of 20 dB.
 demo: install
 	$(BIN)/python train.py detector=unfolded_soft_id detector.temperature=0.02 \
-		output_dir=runs/demo/soft_id
-	$(BIN)/python train.py detector=unfolded_vamp output_dir=runs/demo/vamp
+		optimizer.lr=0.2 trainer.max_steps=200 output_dir=runs/demo/soft_id
+	$(BIN)/python train.py detector=unfolded_vamp trainer.max_steps=300 output_dir=runs/demo/vamp
 	$(BIN)/python evaluate.py experiment=demo output_dir=runs/demo/curves \
 		detectors.unfolded_soft_id.weights=runs/demo/soft_id/weights.pt \
 		detectors.unfolded_vamp.weights=runs/demo/vamp/weights.pt

@@ -17,7 +17,7 @@ from torch import nn
 
 import nafdm_torch as nt
 from benchmarks.peers import SionnaEP
-from benchmarks.timing import best_rates, machine, print_tables
+from benchmarks.timing import machine, print_tables
 from nafdm_torch import analysis
 from nafdm_torch.detectors.weights import closest_shipped, describe_detector
 from nafdm_torch.reporting.tables import Table
@@ -103,13 +103,8 @@ def ranking() -> Iterator[Table]:
         SionnaEP(*PARTS): 100_000,
         sphere(): PAIRED_FRAMES,
     }
-    frames = HOME(8192, 17.0, generator_for(Stream.ANALYSIS, 0))
     rows = []
     for detector in (*far, *near):
-        batch = frames[:256] if isinstance(detector, SionnaEP) else frames
-        speed = best_rates({"it": [(len(batch), partial(detector, *batch.observation))]}, 3)["it"][
-            0
-        ]
         count = near.get(detector, PAIRED_FRAMES)
         snr = paired(detector, count) if detector in near else needed(HOME, detector)
         size = sum(p.numel() for p in detector.parameters() if p.requires_grad)
@@ -119,13 +114,12 @@ def ranking() -> Iterator[Table]:
                 snr.text(".2f"),
                 gap_to_ml(snr, count),
                 str(size),
-                f"{speed:,.0f}",
             ]
         )
-    rows.append(["Matched-filter bound", f"{bound(HOME):.2f}", "", "", ""])
+    rows.append(["Matched-filter bound", f"{bound(HOME):.2f}", "", ""])
     yield Table(
         "All detectors",
-        ["Detector", "SNR at 1e-4, dB", "Behind ML, dB", "Parameters", "Frames/s at 17 dB"],
+        ["Detector", "SNR at 1e-4, dB", "Behind ML, dB", "Parameters"],
         rows,
     )
 

@@ -38,9 +38,8 @@ def _folder_name() -> str:
 
 def cache_folders() -> Iterator[Path]:
     """The places that may keep code, best first, in a folder named after the kernels' sources."""
-    user_cache = os.environ.get("XDG_CACHE_HOME") or "~/.cache"
-    for root in filter(None, [numba.config.CACHE_DIR, os.path.join(user_cache, "nafdm-torch")]):
-        yield Path(os.path.expanduser(root), _folder_name())
+    user_cache = os.path.join(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "nafdm-torch")
+    yield Path(os.path.expanduser(numba.config.CACHE_DIR or user_cache), _folder_name())
     user = os.getuid() if hasattr(os, "getuid") else None
     with suppress(OSError):
         shared = Path(tempfile.gettempdir(), f"nafdm-torch-{user}")
