@@ -87,6 +87,7 @@ class _Diagnosis:
         self, few: Recording, convention: Convention, waveform: Waveform, qam: QAM
     ) -> None:
         self.few, self.waveform, self.order = few, waveform, qam.order
+        self._in_time: dict[str, Recording | None] = {}
         # Four standard deviations of the mean power of this much noise.
         self.scatter = 4 / math.sqrt(few.received.size)
         self.present: Settings = {f"convention.{key}": getattr(convention, key) for key in CHOICES}
@@ -141,24 +142,34 @@ class _Diagnosis:
         choices: dict[str, Any] = {f"convention.{key}": values for key, values in CHOICES.items()}
         choices |= {"waveform.prefix": ("cyclic", "chirp"), "modulation.labels": LABELS}
         fixed = [f"convention.{key}" for key in PATH_KEYS] if "taps" in self.few.channel else []
+        if self.in_time("symbols") is None:
+            fixed.append("convention.domain")
         if not labels_show and self.order > 2:
             fixed.append("modulation.labels")
         options = [[value] if key in fixed else choices[key] for key, value in self.present.items()]
         for values in product(*options):
             settings = dict(zip(self.present, values, strict=True))
             if changes := {key: v for key, v in settings.items() if v != self.present[key]}:
-                try:
-                    yield changes, self.trial(settings)
-                except InputError:
-                    continue  # Demodulating cannot be undone on this waveform.
+                yield changes, self.trial(settings)
+
+    def in_time(self, domain: str) -> Recording | None:
+        """The frames as time samples, worked out once; None if that cannot be undone."""
+        if domain not in self._in_time:
+            try:
+                self._in_time[domain] = self.few.converted(Convention(domain=domain), self.waveform)
+            except InputError:
+                self._in_time[domain] = None
+        return self._in_time[domain]
 
     def trial(self, settings: Settings) -> Trial:
         waveform = copy.copy(self.waveform)
         if isinstance(waveform, NAFDM):
             waveform.prefix = settings["waveform.prefix"]
-        convention = Convention(**{key: settings[f"convention.{key}"] for key in CHOICES})
+        convention = Convention(**{key: settings[f"convention.{key}"] for key in PATH_KEYS})
+        few = self.in_time(settings["convention.domain"])
+        assert few is not None
         received, channels, noise_var = zip(
-            *self.few.converted(convention, waveform).batches(), strict=True
+            *few.converted(convention, waveform).batches(), strict=True
         )
         channel = waveform.behind_prefix(Channel.cat(channels))
         floor = FLOOR * channel.power()
