@@ -1,6 +1,7 @@
 defaults:
   - common
   - waveform: nafdm
+  - pilot: none
   - detector: soft_id
   - _self_
   - experiment: null

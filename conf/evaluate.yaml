@@ -2,6 +2,7 @@ defaults:
   - common
   - waveform: nafdm
   - channel: paper
+  - pilot: none
   - code: none
   - executor: local
   - detectors: [mmse, soft_id, unfolded_soft_id, unfolded_ep]

@@ -2,6 +2,7 @@ defaults:
   - common
   - waveform: nafdm
   - channel: paper
+  - pilot: none
   - code: none
   - detector: unfolded_soft_id
   - _self_

@@ -52,6 +52,8 @@ if TYPE_CHECKING:
         SettingWarning,
     )
     from nafdm_torch.link import Frames, Link
+    from nafdm_torch.pilots import EmbeddedPilot, GapPilot, Pilot, SuperimposedPilot
+    from nafdm_torch.receivers import Receiver, SparseEstimator, ThresholdEstimator
     from nafdm_torch.reporting.overlay import plot
     from nafdm_torch.runs.evaluation import evaluate
     from nafdm_torch.runs.training import train
@@ -79,7 +81,9 @@ __all__ = [
     "Detection",
     "Detector",
     "DoublySelectiveChannel",
+    "EmbeddedPilot",
     "Frames",
+    "GapPilot",
     "ImperfectCSI",
     "InputError",
     "LDPCCode",
@@ -88,15 +92,20 @@ __all__ = [
     "Link",
     "LinkMismatchWarning",
     "MisfitWarning",
+    "Pilot",
     "ProfileChannel",
     "Pulse",
+    "Receiver",
     "ResultWarning",
     "Results",
     "SettingWarning",
     "SoftID",
+    "SparseEstimator",
     "SphereDecoder",
     "StoredChannel",
+    "SuperimposedPilot",
     "TDLChannel",
+    "ThresholdEstimator",
     "UnfoldedEP",
     "UnfoldedPIC",
     "UnfoldedSoftID",
@@ -113,7 +122,17 @@ __all__ = [
 ]
 
 # Searched in this order, but for the names that would load a heavy library on the way.
-_MODULES = ("errors", "constellation", "waveforms", "channels", "coding", "link", "detectors")
+_MODULES = (
+    "errors",
+    "constellation",
+    "waveforms",
+    "channels",
+    "coding",
+    "pilots",
+    "link",
+    "detectors",
+    "receivers",
+)
 _HEAVY = {
     "Results": "simulation",
     "evaluate": "runs.evaluation",

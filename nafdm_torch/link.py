@@ -1,6 +1,8 @@
 """The whole transmission: bits, symbols, waveform, channel, noise."""
 
+import copy
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +22,7 @@ from nafdm_torch.channels.noise import noise_variance
 from nafdm_torch.coding import LDPCCode
 from nafdm_torch.constellation import QAM
 from nafdm_torch.errors import InputError
+from nafdm_torch.pilots import Framing, Pilot
 from nafdm_torch.waveforms import NOTFS, Waveform
 
 
@@ -35,10 +38,11 @@ class Frames:
 
     Attributes:
         payload: The bits that errors are counted on: information bits, or else ``bits``.
-        bits: The labels of the symbols sent, ``[B, N * bits_per_symbol]``.
+        bits: The labels of the symbols sent, ``[B, frame_bits]``.
         received: Time samples without the prefix, ``[B, N]``.
         channel: What the receiver knows of the channel, with its estimation error.
         noise_var: ``[B]``.
+        framing: Where the pilot and the data are, if there is a pilot.
     """
 
     payload: Tensor
@@ -46,20 +50,26 @@ class Frames:
     received: Tensor
     channel: Channel
     noise_var: Tensor
+    framing: Framing | None = None
 
     def __len__(self) -> int:
         return len(self.payload)
 
     def __getitem__(self, index: slice | Tensor) -> "Frames":
-        return Frames(*(part[index] for part in vars(self).values()))
+        return self._with(lambda part: part[index])
 
     def to(self, device: torch.device | str) -> "Frames":
-        return Frames(*(part.to(device) for part in vars(self).values()))
+        return self._with(lambda part: part.to(device))
+
+    def _with(self, change: Callable[[Any], Any]) -> "Frames":
+        parts = {name: change(part) for name, part in vars(self).items() if name != "framing"}
+        return Frames(**parts, framing=self.framing)
 
     @property
     def observation(self) -> tuple[Tensor, Channel, Tensor]:
-        """All that a detector may see: ``detector(*frames.observation)``."""
-        return self.received, self.channel, self.noise_var
+        """All that a detector may see: ``detector(*frames.observation)``. A pilot is taken out."""
+        seen = self.received, self.channel, self.noise_var
+        return seen if self.framing is None else self.framing.without_pilot(*seen)
 
 
 class Link(nn.Module):
@@ -72,6 +82,11 @@ class Link(nn.Module):
         csi: The receiver's estimation error; none by default.
         code: Spreads each codeword over several frames; uncoded by default.
         backend: ``"torch"`` keeps the frames from being formed by a compiled kernel.
+        pilot: Sent in every frame, for a receiver to estimate the channel from.
+
+    Attributes:
+        framing: Where the pilot and the data are; None without a pilot.
+        frame_bits: The bits of a frame's data symbols.
     """
 
     def __init__(
@@ -82,6 +97,7 @@ class Link(nn.Module):
         csi: ImperfectCSI | None = None,
         code: LDPCCode | None = None,
         backend: str = "auto",
+        pilot: Pilot | None = None,
     ) -> None:
         super().__init__()
         self.waveform, self.constellation, self.code = waveform, constellation, code
@@ -90,18 +106,38 @@ class Link(nn.Module):
         self.csi = ImperfectCSI() if csi is None else csi
         self.noise = AWGN()
         self.backend = checks.one_of("backend", backend, ("auto", "torch"))
-        self.frame_bits = size * constellation.bits_per_symbol
         if waveform.cp_length < (needed := self.channel.prefix_needed(size)):
             what = "longest delay" if min(self.channel.delays(size)) >= 0 else "span with its pulse"
             raise InputError(
                 f"waveform.cp_length={waveform.cp_length} is shorter than the channel's {what} "
                 f"({needed} samples); set it to {needed} or more. {self.derived}".rstrip(". ")
             )
-        if code is not None and code.frame_bits != self.frame_bits:
+        if pilot is not None and not isinstance(pilot, Pilot):
+            raise InputError(f"pilot={pilot!r} is no Pilot; pass one such as GapPilot(share=0.1)")
+        if pilot is not None and self.csi.kappa:
+            raise InputError("csi.kappa stands in for a pilot's estimate; set only one of the two")
+        self.pilot = pilot
+        self.framing = (
+            None if pilot is None else pilot.laid_out(waveform, constellation, self.channel)
+        )
+        self.data_symbols = size if self.framing is None else len(self.framing.slots)
+        self.frame_bits = self.data_symbols * constellation.bits_per_symbol
+        self._check_code()
+
+    def _check_code(self) -> None:
+        if (code := self.code) is not None and code.frame_bits != self.frame_bits:
             raise InputError(
                 f"the code was built for frames of {code.frame_bits} bits, "
                 f"but this link's hold {self.frame_bits}"
             )
+
+    def with_code(self, code: LDPCCode | None) -> "Link":
+        """The same link under another code, such as ``LDPCCode(link.frame_bits)``, or none."""
+        other = copy.copy(self)
+        other._modules = self._modules.copy()
+        other.code = code
+        other._check_code()
+        return other
 
     @property
     def payload_bits(self) -> int:
@@ -120,8 +156,8 @@ class Link(nn.Module):
 
     @property
     def snr_over_ebn0_db(self) -> float:
-        """Es/N0 - Eb/N0 in dB. Neither the prefix's energy nor alpha enters."""
-        return 10 * math.log10(self.code_rate * self.constellation.bits_per_symbol)
+        """SNR - Eb/N0 in dB. It pays for a pilot and its guards, but not for the prefix."""
+        return 10 * math.log10(self.code_rate * (self.frame_bits / self.waveform.num_subcarriers))
 
     @property
     def title(self) -> str:
@@ -133,6 +169,7 @@ class Link(nn.Module):
             self.constellation.name,
             self.channel.name,
             f"kappa {self.csi.kappa:g}" if self.csi.kappa else "",
+            f"{self.pilot.name} of {100 * self.pilot.share:.3g} %" if self.pilot else "",
             f"LDPC ({self.code.length}, {self.code.info_bits})" if self.code else "",
         ]
         return ", ".join(filter(None, parts))
@@ -154,11 +191,20 @@ class Link(nn.Module):
 
     def describe(self) -> dict[str, Any]:
         """All that the frames depend on, apart from seed and SNR."""
-        return describe_transmitter(self.waveform, self.constellation) | {
+        described = describe_transmitter(self.waveform, self.constellation) | {
             "channel": self.channel.describe(),
             "csi": self.csi.describe(),
             "code": None if self.code is None else self.code.describe(),
         }
+        if self.pilot is not None and self.framing is not None:
+            described["pilot"] = self.pilot.describe() | {"spread": self.framing.spread.describe()}
+        return described
+
+    def modulate(self, bits: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+        """Bits ``[..., frame_bits]`` to the samples ``[..., N]`` that are sent, of mean power 1."""
+        bits = torch.as_tensor(bits)
+        checks.last_dimension("bits", bits, self.frame_bits)
+        return (self.framing or self.waveform).modulate(self.constellation.map(bits, dtype))
 
     def forward(
         self,
@@ -177,7 +223,9 @@ class Link(nn.Module):
             noise_var = noise_var[:, None].expand(bits.shape[:-1])
         samples, channel = self._transmit(bits, generator, dtype)
         received = self.noise(samples, noise_var, generator)
-        return Frames(payload, bits, received, self.csi(channel, generator), noise_var)
+        return Frames(
+            payload, bits, received, self.csi(channel, generator), noise_var, self.framing
+        )
 
     def _transmit(
         self, bits: Tensor, generator: torch.Generator, dtype: torch.dtype
@@ -193,7 +241,7 @@ class Link(nn.Module):
         )
         paths = isinstance(model, RayleighPaths) and type(model).sample is RayleighPaths.sample
         paths = paths and getattr(model, "pulse", None) is None and waveform.has_cyclic_prefix
-        if compiled and len(bits) and paths:
+        if compiled and len(bits) and paths and self.framing is None:
             from nafdm_torch.kernels.tables import is_compact
             from nafdm_torch.kernels.transmit import transmit
 
@@ -202,7 +250,7 @@ class Link(nn.Module):
                 gains, dopplers = model.draw_paths(bits.shape[:-1], generator, dtype)
                 delays = model.delays(size)
                 return transmit(waveform, self.constellation, bits, gains, delays, dopplers)
-        samples = waveform.modulate(self.constellation.map(bits, dtype))
+        samples = self.modulate(bits, dtype)
         channel = model.sample(bits.shape[:-1], size, generator, dtype).to(bits.device)
         channel = waveform.behind_prefix(channel)
         return channel.apply(samples), channel

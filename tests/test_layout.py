@@ -1,13 +1,15 @@
 """Imports point down the table in docs/architecture.md, never up."""
 
 import ast
+import tomllib
 
 import pytest
 from support import ROOT
 
 LAYERS = [
-    "cli", "paper", "runs", "reporting", "training simulation", "analysis recordings", "detectors",
-    "link coding", "kernels", "kernels.simd", "waveforms channels constellation",
+    "cli", "paper", "runs", "reporting", "training simulation", "analysis recordings", "receivers",
+    "detectors", "link pilots coding", "kernels", "kernels.simd",
+    "waveforms channels constellation",
     "files streams description digests progress checks errors former_names",
 ]  # fmt: skip
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names.split()}
@@ -35,3 +37,13 @@ def test_a_layer_imports_only_from_below_and_only_the_commands_know_hydra(layer)
             if top == "nafdm_torch":
                 assert DEPTH[layer_of(parts)] >= DEPTH[layer], path
                 assert layer != "kernels.simd" or layer_of(parts) not in LAYERS[-2], path
+
+
+def test_the_wheel_lists_every_package_and_its_shipped_weights():
+    tool = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["tool"]["setuptools"]
+
+    def dotted(pattern):
+        return {".".join(p.parent.relative_to(ROOT).parts) for p in ROOT.glob(pattern)}
+
+    assert set(tool["packages"]) == dotted("nafdm_torch/**/__init__.py") | {"nafdm_torch.conf"}
+    assert all("shipped/*.pt" in tool["package-data"][p] for p in dotted("nafdm_torch/*/shipped"))

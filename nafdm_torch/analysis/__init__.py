@@ -8,6 +8,7 @@ from nafdm_torch.analysis.spectrum import (
     papr_db,
     power_spectrum,
     spectral_efficiency,
+    true_spectral_efficiency,
 )
 
 __all__ = [
@@ -24,4 +25,5 @@ __all__ = [
     "power_spectrum",
     "rayleigh_ber",
     "spectral_efficiency",
+    "true_spectral_efficiency",
 ]

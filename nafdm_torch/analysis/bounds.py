@@ -13,6 +13,7 @@ from nafdm_torch.channels import AWGNChannel, Channel, ChannelModel, RayleighPat
 from nafdm_torch.channels.noise import noise_variance
 from nafdm_torch.constellation import QAM
 from nafdm_torch.detectors.linear import MIN_GAIN
+from nafdm_torch.errors import InputError
 from nafdm_torch.link import Link
 from nafdm_torch.streams import Stream, generator_for
 from nafdm_torch.waveforms.ici import ici_power, squared_magnitude
@@ -36,9 +37,10 @@ def baselines(link: Link, snr_db: Sequence[float], seed: int = 0) -> list[Baseli
         return []
     order, size = link.constellation.order, link.waveform.num_subcarriers
     curves = {"Matched-filter bound": matched_filter_bound(link, snr_db, seed)}
-    if link.csi.kappa == 0 and size <= MMSE_UP_TO:
+    known = link.csi.kappa == 0 and link.pilot is None
+    if known and size <= MMSE_UP_TO:
         curves["MMSE, semi-analytical"] = mmse_ber(link, snr_db, seed)
-    if link.csi.kappa == 0 and ici_power(link.waveform) < 1e-12:
+    if known and ici_power(link.waveform) < 1e-12:
         exact = np.zeros(len(snr_db))
         if isinstance(link.channel, AWGNChannel):
             curves["AWGN, closed form"] = awgn_ber(order, snr_db), exact
@@ -75,6 +77,8 @@ def matched_filter_bound(
     """
     size, model, order = link.waveform.num_subcarriers, link.channel, link.constellation.order
     generator, delays = generator_for(Stream.ANALYSIS, seed), model.delays(size)
+    if link.framing is not None:
+        snr_db = [snr + 20 * math.log10(link.framing.amplitude) for snr in snr_db]
     exact_gains = _is_rayleigh(model)
     draws = min(512 if exact_gains else 8192, max(8, 2**22 // (size * len(delays))))
     index = torch.randint(size, (draws,), generator=generator).to(link.waveform.device)
@@ -100,6 +104,8 @@ def mmse_ber(link: Link, snr_db: Sequence[float], seed: int = 0) -> tuple[np.nda
 
     The ICI of a few neighbours is far from Gaussian, so the symbols are drawn, like the channels.
     """
+    if link.pilot is not None:
+        raise InputError("mmse_ber is for links without a pilot")
     size, qam, double = link.waveform.num_subcarriers, link.constellation, torch.complex128
     generator, matrix = generator_for(Stream.ANALYSIS, seed, 1), link.waveform.matrix().cpu()
     parts = []

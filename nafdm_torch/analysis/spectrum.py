@@ -17,8 +17,15 @@ def spectral_efficiency(link: Link) -> float:
     """
     waveform = link.waveform
     overhead = 1 + waveform.cp_length / waveform.num_subcarriers
-    bits = link.code_rate * link.constellation.bits_per_symbol
+    bits = link.code_rate * (link.frame_bits / waveform.num_subcarriers)
     return bits / (waveform.value("alpha") * overhead)
+
+
+def true_spectral_efficiency(link: Link) -> float:
+    """Payload bits a sample, prefix included: bit/s/Hz in the band that the samples fill."""
+    return (
+        link.code_rate * link.frame_bits / (link.waveform.num_subcarriers + link.waveform.cp_length)
+    )
 
 
 def power_spectrum(samples: Tensor) -> Tensor:

@@ -137,6 +137,13 @@ class Channel:
         parts = torch.view_as_real(self.taps.resolve_conj()).flatten(-3)
         return torch.linalg.vector_norm(parts, dim=-1) ** 2 / self.num_samples
 
+    def squared_distance(self, other: "Channel") -> Tensor:
+        """The power ``[...]`` of the difference from ``other``, whose delays may be different."""
+        taps = torch.cat([self.taps, -other.taps.to(self.taps)], -2)
+        delays, slots = torch.tensor([*self.delays, *other.delays]).unique(return_inverse=True)
+        empty = taps.new_zeros(*self.batch_shape, len(delays), self.num_samples)
+        return Channel(empty.index_add(-2, slots.to(taps.device), taps), delays).power()
+
     def apply(self, samples: Tensor) -> Tensor:
         """H_T s for ``[..., N]``, without noise: what is left once the prefix is removed."""
         checks.last_dimension("samples", samples, self.num_samples)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -128,10 +129,17 @@ class DoublySelectiveChannel(RayleighPaths):
         num_paths: P.
         max_delay: The paths are spread evenly over 0 to this many samples. None: P - 1.
         max_doppler: nu_max, in subcarrier spacings.
+        whole_dopplers: Round each Doppler to a whole number of them.
     """
 
+    later_options: ClassVar = {"whole_dopplers": False}
+
     def __init__(
-        self, num_paths: int = 4, max_delay: int | None = None, max_doppler: float = 2.0
+        self,
+        num_paths: int = 4,
+        max_delay: int | None = None,
+        max_doppler: float = 2.0,
+        whole_dopplers: bool = False,
     ) -> None:
         super().__init__()
         count = checks.whole_number("num_paths", num_paths, 1, checks.MAX_PATHS)
@@ -142,11 +150,22 @@ class DoublySelectiveChannel(RayleighPaths):
         self._max_doppler = checks.real_number("max_doppler", max_doppler, 0)
         self._delays = [int(path * longest / max(count - 1, 1) + 0.5) for path in range(count)]
         self.powers = [1 / count] * count
+        self.whole_dopplers = checks.flag("whole_dopplers", whole_dopplers)
         self.options.update(num_paths=count, max_delay=longest, max_doppler=self._max_doppler)
 
     @property
     def name(self) -> str:
         return f"{len(self.powers)}-path channel"
+
+    def draw_paths(
+        self,
+        batch_shape: Sequence[int],
+        generator: torch.Generator,
+        dtype: torch.dtype = torch.complex64,
+    ) -> tuple[Tensor, Tensor]:
+        gains, dopplers = super().draw_paths(batch_shape, generator, dtype)
+        limit = math.floor(self._max_doppler)
+        return gains, dopplers.round().clamp(-limit, limit) if self.whole_dopplers else dopplers
 
     def delays(self, num_samples: int) -> list[int]:
         return self._delays

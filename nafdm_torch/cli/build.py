@@ -2,28 +2,33 @@
 
 import inspect
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import hydra
 import torch
-from hydra.errors import InstantiationException
 from torch import nn
 
 from nafdm_torch import checks
 from nafdm_torch.channels import ChannelModel, DoublySelectiveChannel, ImperfectCSI
-from nafdm_torch.checks import check_keys
 from nafdm_torch.cli.app import Config, resolve
 from nafdm_torch.cli.configs import ConfigCatalog, merged
-from nafdm_torch.cli.effects import typed_keys
+from nafdm_torch.cli.loops import (
+    in_loops,
+    loop_keys,
+    loop_settings,
+    variants,
+    warn_of_idle_loop_keys,
+)
+from nafdm_torch.cli.targets import build, instantiate, target_of
+from nafdm_torch.cli.targets import build_partial as build_partial
 from nafdm_torch.constellation import QAM
-from nafdm_torch.description import accepted_options, locate
 from nafdm_torch.detectors import weights
 from nafdm_torch.detectors.recipes import Recipe
 from nafdm_torch.errors import InputError, section, suggest
-from nafdm_torch.link import Link, describe_transmitter
+from nafdm_torch.link import Link
+from nafdm_torch.pilots import Pilot
+from nafdm_torch.receivers.loop import nested
 from nafdm_torch.recordings import Convention
-from nafdm_torch.recordings.reading import transmitter_clashes
 from nafdm_torch.streams import FIRST_WEIGHTS, Stream, generator_for, lending_global_generators
 from nafdm_torch.waveforms import NAFDM, Waveform
 from nafdm_torch.waveforms.nafdm import matched_c1
@@ -31,53 +36,10 @@ from nafdm_torch.waveforms.nafdm import matched_c1
 DETECTOR_KEYS = ("weights", "training")
 
 
-def target_of(
-    node: Any, name: str, positional: int = 0, extra: tuple[str, ...] = ()
-) -> tuple[Any, dict[str, Any]]:
-    """The class that a section names, and its options with their keys checked."""
-    if not isinstance(node, Mapping) or "_target_" not in node:
-        raise InputError(f"{name} needs a _target_, the class to build")
-    options = {key: value for key, value in node.items() if key not in ("_target_", *extra)}
-    if node["_target_"] is None:
-        check_keys(options, (), name)
-        return None, options
-    target = locate(node["_target_"])
-    known = list(accepted_options(target))[positional:]
-    if inspect.isfunction(target) and inspect.isclass(made := target.__annotations__.get("return")):
-        known += accepted_options(made)
-    check_keys(options, [*known, *extra], name)
-    return target, options
-
-
-def build(node: Any, name: str, *arguments: Any) -> Any:
-    target, options = target_of(node, name, len(arguments))
-    return None if target is None else _instantiate(name, target, *arguments, **options)
-
-
-def build_partial(node: Any, name: str, positional: int, extra: tuple[str, ...] = ()) -> Any:
-    """The class or function with its options bound, for the library to call."""
-    target, options = target_of(node, name, positional, (*extra, "_partial_"))
-    return _instantiate(name, target, _partial_=True, **options)
-
-
-def _instantiate(key: str, target: Any, /, *arguments: Any, **options: Any) -> Any:
-    """Through Hydra, so that an option may have a ``_target_`` of its own."""
-    with section(key):
-        try:
-            return hydra.utils.instantiate(
-                {"_target_": target}, *arguments, _convert_="all", **options
-            )
-        except InstantiationException as error:
-            cause = error.__cause__ or error
-            raise (
-                cause if isinstance(cause, InputError | OSError) else InputError(f"{key}: {cause}")
-            ) from None
-
-
 def build_loss(node: Any) -> Any:
     """A class such as ``torch.nn.BCEWithLogitsLoss`` is built; a function gets its options."""
     target, options = target_of(node, "loss", 0, ("from_layer", "_partial_"))
-    return _instantiate("loss", target, _partial_=not inspect.isclass(target), **options)
+    return instantiate("loss", target, _partial_=not inspect.isclass(target), **options)
 
 
 def build_callbacks(nodes: Any) -> list[Any]:
@@ -98,15 +60,16 @@ def build_trainer_options(options: Config) -> Config:
     }
 
 
-def build_waveform(node: Mapping[str, Any], channel: ChannelModel | None = None) -> Waveform:
-    """``c1: null`` is matched to the channel; to the paper's if there is none."""
+def build_waveform(
+    node: Mapping[str, Any], channel: ChannelModel | None = None, pilot: Pilot | None = None
+) -> Waveform:
+    """``c1: null`` is matched to the channel, or else to the paper's. A pilot may widen it."""
     target, options = target_of(node, "waveform")
     with section("waveform"):
         if target is NAFDM and options.get("c1") is None:
             size = checks.whole_number("num_subcarriers", options.get("num_subcarriers", 32), 1)
-            options["c1"] = matched_c1(
-                size, (channel or DoublySelectiveChannel()).sized(size).max_doppler()
-            )
+            doppler = (channel or DoublySelectiveChannel()).sized(size).max_doppler()
+            options["c1"] = matched_c1(size, pilot.design_doppler(doppler) if pilot else doppler)
         return target(**options)
 
 
@@ -120,41 +83,17 @@ def build_convention(config: Config) -> Convention:
         return Convention(**config["convention"])
 
 
+def build_pilot(config: Mapping[str, Any]) -> Pilot | None:
+    return build(config["pilot"], "pilot") if "pilot" in config else None
+
+
 def build_link(config: Mapping[str, Any]) -> Link:
-    channel = build(config["channel"], "channel")
-    waveform, qam = build_waveform(config["waveform"], channel), build_constellation(config)
+    channel, pilot = build(config["channel"], "channel"), build_pilot(config)
+    waveform, qam = build_waveform(config["waveform"], channel, pilot), build_constellation(config)
     with section("csi"):
         csi = ImperfectCSI(**config["csi"])
-    code = build(config["code"], "code", waveform.num_subcarriers * qam.bits_per_symbol)
-    return Link(waveform, qam, channel, csi, code).to(device_of(config))
-
-
-def build_recorded_transmitter(
-    config: Config, source: Path, link: dict[str, Any] | None
-) -> tuple[Waveform, QAM, dict[str, Any]]:
-    """An exported file says what was sent. Settings that contradict it are refused."""
-    waveform, qam = build_waveform(config["waveform"]), build_constellation(config)
-    if link is None:
-        return waveform, qam, describe_transmitter(waveform, qam)
-    # A data file must not choose what gets imported.
-    built_in = link["waveform"]["class"].startswith("nafdm_torch.")
-    try:
-        sent = weights.rebuild(link["waveform"], Waveform) if built_in else waveform
-        alphabet = QAM(**link["modulation"])
-    except (ValueError, TypeError) as error:
-        raise InputError(f"{source}: link is damaged ({error}); remove it") from error
-    typed = typed_keys()
-    clashes = [
-        line
-        for line in transmitter_clashes(link, describe_transmitter(waveform, qam))
-        if not built_in or "experiment" in typed or any(line.startswith(key) for key in typed)
-    ]
-    if clashes:
-        raise InputError(
-            f"{source} was exported with {', '.join(clashes)}; "
-            "drop those settings, or the file's variable link"
-        )
-    return sent, alphabet, link
+    link = Link(waveform, qam, channel, csi, pilot=pilot)
+    return link.with_code(build(config["code"], "code", link.frame_bits)).to(device_of(config))
 
 
 def build_detector(
@@ -166,7 +105,7 @@ def build_detector(
     seed: int = 0,
 ) -> nn.Module:
     """A detector with its weights, warning where they were not trained for the described link."""
-    cls, options = target_of(node, name, 2, DETECTOR_KEYS)
+    cls, options = target_of(node, name, 2, (*DETECTOR_KEYS, *loop_keys(node)))
     source = node.get("weights")
     # Torch's layers draw their first weights from the global generator.
     first_weights = generator_for(Stream.TRAINING, seed, key=FIRST_WEIGHTS).initial_seed()
@@ -178,7 +117,7 @@ def build_detector(
             stored = (
                 weights.closest_shipped(cls, waveform, qam)
                 if shipped
-                else weights.StoredDetector.read(source)
+                else [*nested(weights.StoredDetector.read(source))][-1]
             )
             detector = stored.build(waveform, qam, cls, **options)
             stored.warn_if_away(link or {})
@@ -195,10 +134,17 @@ def build_detector(
 
 
 def build_untrained(node: Config, recipe: Recipe, link: Link, seed: int) -> nn.Module:
-    """From the recipe's start values, or from ``weights`` if that names a file."""
-    if node.get("weights") in (None, "pretrained"):
+    """From the recipe's start values, or from ``weights`` if that names a file.
+
+    A loop starts from its hand-set values, round the shipped detector.
+    """
+    looped = loop_settings(node).get("estimation", "perfect") != "perfect"
+    if node.get("weights") is None or (node["weights"] == "pretrained" and not looped):
         node = recipe.start_options(link.constellation) | node | {"weights": None}
-    return build_detector(node, "detector", link.waveform, link.constellation, seed=seed)
+    detector = build_detector(node, "detector", link.waveform, link.constellation, seed=seed)
+    detector = in_loops(detector, node, "detector", link, shipped=False)
+    warn_of_idle_loop_keys("detector", node, [detector])
+    return detector
 
 
 def build_detectors(config: Mapping[str, Any], link: Link) -> dict[str, nn.Module]:
@@ -211,8 +157,23 @@ def build_detectors(config: Mapping[str, Any], link: Link) -> dict[str, nn.Modul
             f"detectors.{name} has options, but is not among 'detectors=[{','.join(chosen)}]'; "
             f"add it there, or {suggest(name, chosen)}"
         )
-    parts = link.waveform, link.constellation, link.describe(), checks.seed(config["seed"])
-    return {name: build_detector(nodes[name], f"detectors.{name}", *parts) for name in chosen}
+    parts = link.waveform, link.constellation, link.describe(), seed_of(config)
+    built: dict[str, nn.Module] = {}
+    for name in chosen:
+        key = f"detectors.{name}"
+        detector = build_detector(nodes[name], key, *parts)
+        own = {
+            full: in_loops(detector, node, key, link) for full, node in variants(name, nodes[name])
+        }
+        for twice in own.keys() & built.keys():
+            raise InputError(f"two detectors have the name {twice}; rename one")
+        warn_of_idle_loop_keys(key, nodes[name], list(own.values()))
+        built |= own
+    return built
+
+
+def seed_of(config: Mapping[str, Any]) -> int:
+    return checks.seed(config["seed"])
 
 
 def device_of(config: Mapping[str, Any]) -> torch.device:

@@ -21,6 +21,7 @@ from nafdm_torch.files.text import read_text
 COMPONENTS = (
     "waveform",
     "channel",
+    "pilot",
     "code",
     "executor",
     "detector",

@@ -59,7 +59,7 @@ def _idle(command: str, config: Config, typed: list[str]) -> Iterator[tuple[str,
         yield from if_typed("waveform.learnable", "outside training")
         names = [f"detectors.{name}" for name in at("detectors") or ()] or ["detector"]
         for name in names:
-            for key in ("training", "learn_damping", "learn_temperature"):
+            for key in ("training", "learn_damping", "learn_temperature", "frozen"):
                 yield from if_typed(f"{name}.{key}", "outside training")
     if command == "evaluate":
         if at("export.path") is None:
@@ -77,7 +77,10 @@ def _idle(command: str, config: Config, typed: list[str]) -> Iterator[tuple[str,
         yield from if_typed("code", "in training, which is on uncoded bits")
         if not at("waveform.learnable"):
             yield "optimizer.waveform_lr", 1e-4, "without waveform.learnable"
-        if at("detector.weights") == "pretrained":
+        if at("detector.weights") == "pretrained" and at("detector.estimation") in (
+            None,
+            "perfect",
+        ):
             yield from if_typed(
                 "detector.weights", "as pretrained: training starts anew, or from a file"
             )

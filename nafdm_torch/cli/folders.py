@@ -16,6 +16,8 @@ from nafdm_torch.digests import digest
 LATER_KEYS: dict[str, Any] = {
     "callbacks": {},
     "channel.pulse": None,
+    "channel.whole_dopplers": False,
+    "pilot": {"_target_": None},
     "channel.sample_rate_hz": None,
     "convention": {
         "doppler_sign": -1,

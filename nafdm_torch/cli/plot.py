@@ -16,7 +16,7 @@ def main() -> None:
         "-o", "--output", default="overlay", help="gets .png, .pdf, .csv, .mat and pgfplots' .tex"
     )
     parser.add_argument("-x", choices=("snr_db", "ebn0_db"), default="snr_db")
-    parser.add_argument("-y", choices=("ber", "bler", "effective_se"), default="ber")
+    parser.add_argument("-y", choices=("ber", "bler", "effective_se", "nmse"), default="ber")
     parser.add_argument("--detectors", nargs="+", help="only these")
     parser.add_argument("--title", default="")
     parser.add_argument("--style", help="ieee for a column of 3.5 in, or a style of Matplotlib")

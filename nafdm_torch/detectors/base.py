@@ -1,5 +1,6 @@
 """What every detector shares: shapes, precision, memory, and the choice of backend."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import torch
@@ -18,6 +19,7 @@ from nafdm_torch.detectors.observation import (
     conditioned,
     flatten,
 )
+from nafdm_torch.detectors.priors import MAX_PRIOR, flat_prior, no_prior, takes_prior
 from nafdm_torch.waveforms import Waveform
 
 if TYPE_CHECKING:
@@ -58,6 +60,8 @@ class Detector(Described):
     def detect(self, received: Tensor, channel: Channel, noise_var: Tensor) -> Tensor | list[Layer]:
         """The algorithm, on a flat batch: its logits, or all its stages with the answer last.
 
+        A detector that can use a prior has the further argument ``prior=None``.
+
         Args:
             received: ``[B, N]``.
             channel: Batch shape ``[B]``, in the same precision.
@@ -78,7 +82,12 @@ class Detector(Described):
         return False
 
     def forward(
-        self, received: Tensor, channel: Channel, noise_var: Tensor | float, trace: bool = False
+        self,
+        received: Tensor,
+        channel: Channel,
+        noise_var: Tensor | float,
+        trace: bool = False,
+        prior: Tensor | None = None,
     ) -> Detection:
         """Detect frames.
 
@@ -87,7 +96,11 @@ class Detector(Described):
             channel: What the receiver knows of each frame's channel.
             noise_var: sigma^2 per complex sample, a float or ``[...]``.
             trace: Also return every stage, which takes the torch path.
+            prior: Logits of what is known already, ``[..., N * bits_per_symbol]``. The answer's
+                logits include them.
         """
+        if prior is not None and not takes_prior(self.detect):
+            raise no_prior(type(self).__name__)
         shape, seen = flatten(
             self.waveform.num_subcarriers, received, self.waveform.behind_prefix(channel), noise_var
         )
@@ -97,44 +110,55 @@ class Detector(Described):
         if len(seen.received) == 0:
             logits = seen.received.real.repeat(1, self.constellation.bits_per_symbol)
             return Detection(seen.received, logits.to(torch.int8), logits).unflattened(shape)
-        return self._run(*seen, delicate | self.needs_double(), trace).unflattened(shape)
+        delicate = delicate | self.needs_double()
+        if prior is None:
+            return self._run(*seen, delicate, trace).unflattened(shape)
+        width = self.waveform.num_subcarriers * self.constellation.bits_per_symbol
+        prior = flat_prior(prior, shape, width, seen.noise_var)
+        held = prior.clamp(-MAX_PRIOR, MAX_PRIOR)
+        found = self._run(*seen, delicate, trace, held)
+        if not torch.equal(held, prior):
+            layers = found.layers or (Layer(found.logits, found.symbols),)
+            whole = tuple(layer._replace(logits=layer.logits + (prior - held)) for layer in layers)
+            found = replace(decided(whole, self.constellation, trace), budget_hit=found.budget_hit)
+        return found.unflattened(shape)
 
     def _run(
-        self, received: Tensor, channel: Channel, noise_var: Tensor, delicate: Tensor, trace: bool
-    ) -> Detection:
-        compiled = self._may_compile(received, channel, noise_var, trace)
-        launch = self.launch() if compiled and self._kernel_is_current() else None
-        if launch is not None:
-            return self._run_kernel(launch, received, channel, noise_var, delicate)
-        gradients = self._needs_gradients(received, channel, noise_var)
-        whole = self.dense_matrices == 0 or (gradients and self.dense_matrices is None)
-        step = len(received) if whole else self.frames_at_once()
-        seen = Observation(received, channel, noise_var)
-        return self._run_torch(seen, step, bool(delicate.any()), trace)
-
-    def _needs_gradients(self, received: Tensor, channel: Channel, noise_var: Tensor) -> bool:
-        inputs = (received, channel.taps, noise_var, *self.parameters())
-        return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
-
-    def _may_compile(
-        self, received: Tensor, channel: Channel, noise_var: Tensor, trace: bool
-    ) -> bool:
-        allowed = self.backend == "auto" and received.is_cpu and not trace
-        return allowed and not self._needs_gradients(received, channel, noise_var)
-
-    def _run_kernel(
         self,
-        launch: "Launch",
         received: Tensor,
         channel: Channel,
         noise_var: Tensor,
         delicate: Tensor,
+        trace: bool,
+        prior: Tensor | None = None,
+    ) -> Detection:
+        seen = Observation(received, channel, noise_var)
+        compiled = self._may_compile(seen, trace, prior)
+        launch = self.launch() if compiled and self._kernel_is_current() else None
+        if launch is not None and (prior is None or launch.takes_prior):
+            return self._run_kernel(launch, seen, delicate, prior)
+        gradients = self._needs_gradients(seen, prior)
+        whole = self.dense_matrices == 0 or (gradients and self.dense_matrices is None)
+        step = len(received) if whole else self.frames_at_once()
+        return self._run_torch(seen, step, bool(delicate.any()), trace, prior)
+
+    def _needs_gradients(self, seen: Observation, prior: Tensor | None) -> bool:
+        inputs = (seen.received, seen.channel.taps, seen.noise_var, prior, *self.parameters())
+        return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in inputs)
+
+    def _may_compile(self, seen: Observation, trace: bool, prior: Tensor | None) -> bool:
+        allowed = self.backend == "auto" and seen.received.is_cpu and not trace
+        return allowed and not self._needs_gradients(seen, prior)
+
+    def _run_kernel(
+        self, launch: "Launch", seen: Observation, delicate: Tensor, prior: Tensor | None
     ) -> Detection:
         """Kernels know the default labels alone."""
-        qam = self.constellation
+        qam, received = self.constellation, seen.received
         if qam.labels == "default":
-            return Detection(*launch.run(received, channel, noise_var, delicate))
-        symbols, _, logits = launch.run(received / qam.turn, channel, noise_var, delicate)
+            return Detection(*launch.run(*seen, delicate, prior))
+        prior = None if prior is None else qam.to_default_labels(prior)
+        symbols, _, logits = launch.run(received / qam.turn, *seen[1:], delicate, prior)
         return decided((Layer(qam.from_default_labels(logits), symbols),), qam, False)
 
     def _kernel_is_current(self) -> bool:
@@ -153,11 +177,16 @@ class Detector(Described):
         per_frame = 16 * (self.dense_matrices or ASSUMED_DENSE_MATRICES) * size**2
         return max(1, int(self.memory_mib * 2**20 / per_frame))
 
-    def _run_torch(self, seen: Observation, step: int, double: bool, trace: bool) -> Detection:
+    def _run_torch(
+        self, seen: Observation, step: int, double: bool, trace: bool, prior: Tensor | None
+    ) -> Detection:
         dtype, parts = seen.received.dtype, []
         for start in range(0, len(seen.received), step):
-            part = seen.part(slice(start, start + step)).to(torch.complex128 if double else dtype)
-            answer = in_usable_precision(self, "detect", part)
+            chosen = slice(start, start + step)
+            part = seen.part(chosen).to(torch.complex128 if double else dtype)
+            answer = in_usable_precision(
+                self, "detect", part, None if prior is None else prior[chosen]
+            )
             stages = as_layers(answer, self.constellation, part.received, type(self).__name__)
             parts.append(stages if trace else stages[-1:])
         layers = tuple(

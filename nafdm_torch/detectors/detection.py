@@ -1,11 +1,13 @@
 """A detector's answer, and the forms in which a network may give it."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from nafdm_torch.channels import Channel
 from nafdm_torch.constellation import QAM
 from nafdm_torch.errors import InputError
 
@@ -34,6 +36,10 @@ class Detection:
         logits: log P(1)/P(0), positive exactly where ``bits`` is 1.
         layers: Every stage in order, if the call asked for ``trace=True``.
         budget_hit: ``[...]``, true where a search was cut short; None for other detectors.
+        channel: The estimate that a receiver detected with; None for a detector.
+        noise_var: ``[...]``, as a receiver was told it or found it.
+        estimates: With ``trace=True``, the receiver's estimate behind each of the ``layers``.
+        payload: The information bits, if a decoder had a part in the answer.
     """
 
     symbols: Tensor
@@ -41,20 +47,49 @@ class Detection:
     logits: Tensor
     layers: tuple[Layer, ...] = ()
     budget_hit: Tensor | None = None
+    channel: Channel | None = None
+    noise_var: Tensor | None = None
+    estimates: tuple[Channel, ...] = ()
+    payload: Tensor | None = None
 
     def unflattened(self, shape: torch.Size) -> "Detection":
         """With the batch dimensions ``shape`` in place of the first."""
+        return combined([self], lambda flat: flat.reshape((*shape, *flat.shape[1:])))
 
-        def restore(flat: Tensor) -> Tensor:
-            return flat.reshape((*shape, *flat.shape[1:]))
 
-        return Detection(
-            restore(self.symbols),
-            restore(self.bits),
-            restore(self.logits),
-            tuple(Layer(restore(a), restore(b), flag) for a, b, flag in self.layers),
-            None if self.budget_hit is None else restore(self.budget_hit),
-        )
+def combined(answers: Sequence[Detection], function: Callable[..., Tensor]) -> Detection:
+    """The answer whose every tensor is ``function`` of that tensor in each of the ``answers``."""
+
+    def apply(first: Any, *others: Any) -> Any:
+        if isinstance(first, Tensor):
+            return function(first, *others)
+        if isinstance(first, Channel):
+            return first.with_taps(function(first.taps, *(other.taps for other in others)))
+        if isinstance(first, tuple):
+            items = [apply(*same) for same in zip(first, *others, strict=True)]
+            return Layer(*items) if isinstance(first, Layer) else tuple(items)
+        return first
+
+    return Detection(*(apply(*(getattr(a, f.name) for a in answers)) for f in fields(Detection)))
+
+
+def joined(parts: Sequence[Detection]) -> Detection:
+    """One flat batch after another."""
+    return parts[0] if len(parts) == 1 else combined(parts, lambda *same: torch.cat(same))
+
+
+def as_detection(answer: Any, qam: QAM, like: Tensor, name: str, trace: bool) -> Detection:
+    """From whatever the module ``name`` returned for a flat batch with the symbols ``like``."""
+    if not hasattr(answer, "logits") or isinstance(answer, Layer):
+        return decided(tuple(as_layers(answer, qam, like, name)), qam, trace)
+    logits = answer.logits
+    symbols = answer.symbols if hasattr(answer, "symbols") else qam.decide(logits)
+    layers = tuple(getattr(answer, "layers", ())) or (Layer(logits, symbols),)
+    as_layers(Layer(logits, symbols), qam, like, name)
+    bits = (answer.bits if hasattr(answer, "bits") else logits > 0).to(torch.int8)
+    hits, channel = getattr(answer, "budget_hit", None), getattr(answer, "channel", None)
+    estimate = channel if isinstance(channel, Channel) else None
+    return Detection(symbols, bits, logits, layers if trace else (), hits, estimate)
 
 
 def as_layers(answer: Any, qam: QAM, received: Tensor, name: str) -> list[Layer]:

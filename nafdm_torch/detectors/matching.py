@@ -2,45 +2,42 @@
 
 import warnings
 from collections.abc import Callable
-from itertools import chain
 from typing import Any
 
 import torch
 from torch import nn
-from torch.nn.parameter import is_lazy
 
 from nafdm_torch.constellation import QAM
 from nafdm_torch.description import differences
-from nafdm_torch.detectors.networks import detect_with, evaluating
 from nafdm_torch.errors import InputError, LinkMismatchWarning
 from nafdm_torch.link import Link
-from nafdm_torch.streams import Stream, generator_for, network_seed
+from nafdm_torch.pilots import Framing
+from nafdm_torch.streams import Stream, generator_for
 from nafdm_torch.waveforms import Waveform
 
 # A mismatch 80 dB below the signal, such as the rounding of a setting, moves no curve.
 TOLERANCE = 1e-4
 
 
-def prepare(name: str, detector: Any, link: Link, seed: int, allow_mismatch: bool = False) -> None:
-    """Refuse a detector that was built for another transmitter, and size its lazy layers."""
+def refuse_mismatch(name: str, detector: Any, link: Link, only_warn: bool = False) -> None:
+    """Refuse a detector or receiver that was built for another transmitter."""
     if not isinstance(detector, nn.Module):
         raise InputError(f"the detector {name} must be an nn.Module, but is {detector!r}")
     found = [
         *_mismatches(detector, "waveform", link.waveform, Waveform, _same_waveform),
         *_mismatches(detector, "modulation", link.constellation, QAM, _same_alphabet),
     ]
+    framing = getattr(detector, "framing", None)
+    if isinstance(framing, Framing) and not (link.framing and framing.sends_as(link.framing)):
+        found.append("another pilot")
     if found:
         message = f"the detector {name} was built for another link, with {', '.join(found)}"
-        if not allow_mismatch:
+        if not only_warn:
             raise InputError(
                 f"{message}; build it on link.waveform and link.constellation, or pass "
                 "allow_mismatch=True to study the mismatch"
             )
-        warnings.warn(message, LinkMismatchWarning, stacklevel=3)
-    if any(map(is_lazy, chain(detector.parameters(), detector.buffers()))):
-        with evaluating(detector, network_seed(Stream.ANALYSIS, seed)):
-            frames = link(2, 20.0, generator_for(Stream.ANALYSIS, seed))
-            detect_with(detector, link.constellation, *frames.observation)
+        warnings.warn(message, LinkMismatchWarning, stacklevel=4)
 
 
 def _mismatches(

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+import torch
 from torch import Tensor
 
 from nafdm_torch import checks
@@ -10,6 +11,7 @@ from nafdm_torch.constellation import QAM
 from nafdm_torch.detectors.base import Detector
 from nafdm_torch.detectors.detection import Layer
 from nafdm_torch.detectors.linear import MIN_GAIN, equalize
+from nafdm_torch.detectors.priors import least_variance, prior_moments, prior_scores
 from nafdm_torch.waveforms import Waveform
 from nafdm_torch.waveforms.ici import ici_power
 
@@ -21,6 +23,7 @@ class MMSE(Detector):
     """Equalise in time, demodulate, and take the nearest point. The ICI stays in.
 
     The logits treat the ICI and the equaliser's error as Gaussian, with one variance a frame.
+    With a prior, its mean symbols are cancelled first, and the filter is for what they leave.
 
     Args:
         unbiased: Divide by the frame's mean gain 1 - mse before deciding. The paper does not;
@@ -35,16 +38,30 @@ class MMSE(Detector):
         super().__init__(waveform, constellation, **options)
         self.unbiased = checks.flag("unbiased", unbiased)
 
-    def detect(self, received: Tensor, channel: Channel, noise_var: Tensor) -> list[Layer]:
-        equalized, mse = equalize(self.waveform, received, channel, noise_var)
-        gain = (1 - mse).clamp_min(MIN_GAIN)
-        ici = ici_power(self.waveform).to(mse)
-        if self.unbiased:
-            equalized = equalized / gain
-        variance = (1 + ici) * mse / gain + ici
-        return [Layer(self.constellation.demap(equalized, variance, max_log=True), equalized)]
+    def detect(
+        self, received: Tensor, channel: Channel, noise_var: Tensor, prior: Tensor | None = None
+    ) -> list[Layer]:
+        waveform, qam = self.waveform, self.constellation
+        known, doubt = prior_scores(qam, prior, noise_var), torch.ones_like(noise_var)[:, None]
+        mean = torch.zeros_like(received)
+        if prior is not None:
+            mean, doubt = prior_moments(qam, known)
+            received = received - channel.apply(waveform.modulate(mean))
+            doubt = doubt.clamp_min(least_variance(qam))
+        update, mse = equalize(waveform, received, channel, noise_var / doubt[:, 0])
+        gain, ici = (1 - mse).clamp_min(MIN_GAIN), ici_power(waveform).to(mse)
+        equalized = mean + (update / gain if self.unbiased else update)
+        weight = 1 / (doubt * ((1 + ici) * mse / gain + ici))[..., None]
+        scores = qam.level_scores(qam.to_axes(equalized) * weight, weight) + known
+        return [Layer(qam.bit_logits(scores, max_log=True), equalized)]
 
     def launch(self) -> "Launch":
         from nafdm_torch.kernels.mmse import bind_mmse
 
-        return bind_mmse(self.waveform, self.constellation, self.unbiased, MIN_GAIN)
+        return bind_mmse(
+            self.waveform,
+            self.constellation,
+            self.unbiased,
+            MIN_GAIN,
+            least_variance(self.constellation),
+        )

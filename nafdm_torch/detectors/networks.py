@@ -3,7 +3,6 @@
 import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 from itertools import chain
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -14,8 +13,9 @@ from torch.nn.parameter import is_lazy
 
 from nafdm_torch.channels import Channel
 from nafdm_torch.constellation import QAM
-from nafdm_torch.detectors.detection import Detection, Layer, as_layers, decided
+from nafdm_torch.detectors.detection import Detection, as_detection
 from nafdm_torch.detectors.observation import Observation, flatten
+from nafdm_torch.detectors.priors import flat_prior, no_prior, takes_prior
 from nafdm_torch.errors import InputError
 from nafdm_torch.streams import lending_global_generators
 from nafdm_torch.waveforms import Waveform
@@ -70,25 +70,34 @@ def weights_precision(module: nn.Module) -> torch.dtype | None:
     return None
 
 
-def in_usable_precision(module: nn.Module, name: str, seen: Observation, **options: Any) -> Any:
+def in_usable_precision(
+    module: nn.Module, name: str, seen: Observation, prior: Tensor | None = None, **options: Any
+) -> Any:
     """Call the method ``name``, with the frames in the precision of the weights if it needs that.
 
     A few learned scalars mix with either precision, and then clean frames keep the double that an
     inverse needs. Torch's layers do not mix. Only a trial tells the two apart, so one is made.
     """
-    own, method = weights_precision(module), partial(getattr(module, name), **options)
+
+    def call(frames: Observation) -> Any:
+        known = (
+            {} if prior is None else {"prior": prior[: len(frames.received)].to(frames.noise_var)}
+        )
+        return getattr(module, name)(*frames, **options, **known)
+
+    own = weights_precision(module)
     if own is None or own == seen.received.dtype:
-        return method(*seen)
+        return call(seen)
     if name not in (mixes := _mixes_precisions.setdefault(module, {})):
         try:
             with evaluating(module):
-                method(*seen.part(torch.arange(min(2, len(seen.received)))))
+                call(seen.part(torch.arange(min(2, len(seen.received)))))
             mixes[name] = True
         except InputError:
             raise
         except (RuntimeError, ValueError):
             mixes[name] = False
-    return method(*(seen if mixes[name] else seen.to(own)))
+    return call(seen if mixes[name] else seen.to(own))
 
 
 def detect_with(
@@ -98,31 +107,33 @@ def detect_with(
     channel: Channel,
     noise_var: Tensor | float,
     trace: bool = False,
+    prior: Tensor | None = None,
 ) -> Detection:
     """Call any module on frames ``[..., N]``, and give its answer as a ``Detection``.
 
     The module gets a flat batch. It may return logits, a list of them or of layers, or any object
     with the attribute ``logits``. With ``trace``, the result has at least one layer.
     """
-    options = {"trace": True} if trace and _takes_trace(module) else {}
+    options = {"trace": True} if trace and takes_trace(module) else {}
     shape, seen = flatten(received.shape[-1], received, channel, noise_var)
     if not type(module).__module__.startswith("nafdm_torch."):
         # It may work in place, and the next detector must see the same frames.
         copied = seen.channel.with_taps(seen.channel.taps.clone())
         seen = Observation(seen.received.clone(), copied, seen.noise_var.clone())
-    answer = in_usable_precision(module, "__call__", seen, **options)
     name = type(module).__name__
-    if not hasattr(answer, "logits") or isinstance(answer, Layer):
-        found = decided(tuple(as_layers(answer, qam, seen.received, name)), qam, trace)
-        return found.unflattened(shape)
-    logits = answer.logits
-    symbols = answer.symbols if hasattr(answer, "symbols") else qam.decide(logits)
-    layers = tuple(getattr(answer, "layers", ())) or (Layer(logits, symbols),)
-    as_layers(Layer(logits, symbols), qam, seen.received, name)
-    bits = (answer.bits if hasattr(answer, "bits") else logits > 0).to(torch.int8)
-    hits = getattr(answer, "budget_hit", None)
-    return Detection(symbols, bits, logits, layers if trace else (), hits).unflattened(shape)
+    if prior is not None:
+        if not uses_prior(module):
+            raise no_prior(name)
+        width = received.shape[-1] * qam.bits_per_symbol
+        prior = flat_prior(prior, shape, width, seen.noise_var).clone()
+    answer = in_usable_precision(module, "__call__", seen, prior, **options)
+    return as_detection(answer, qam, seen.received, name, trace).unflattened(shape)
 
 
-def _takes_trace(module: nn.Module) -> bool:
+def takes_trace(module: nn.Module) -> bool:
     return "trace" in inspect.signature(module.forward).parameters
+
+
+def uses_prior(module: nn.Module) -> bool:
+    """A ``Detector`` always has the argument, so there its algorithm decides."""
+    return takes_prior(module.forward) and takes_prior(getattr(module, "detect", module.forward))

@@ -11,6 +11,7 @@ from nafdm_torch.constellation import QAM
 from nafdm_torch.detectors.detection import Layer
 from nafdm_torch.detectors.learned import as_array, per_layer
 from nafdm_torch.detectors.linear import regularised_inverse
+from nafdm_torch.detectors.priors import PRIOR_FLOOR, least_variance, prior_scores
 
 # A cavity is a difference of precisions as large as 1 / floor, which single precision must resolve.
 SINGLE_PRECISION_FLOOR = 2e-4
@@ -44,12 +45,24 @@ class EPLayers(nn.Module):
     def needs_double(self) -> bool:
         return bool((self.log_variance_floor.exp() < SINGLE_PRECISION_FLOOR).any())
 
-    def propagate(self, qam: QAM, gram: Tensor, matched: Tensor, noise_var: Tensor) -> list[Layer]:
+    def propagate(
+        self,
+        qam: QAM,
+        gram: Tensor,
+        matched: Tensor,
+        noise_var: Tensor,
+        prior: Tensor | None = None,
+    ) -> list[Layer]:
         """Every layer, for the system ``[B, n, n]`` and ``[B, n]`` over the real axes."""
         weight = 2 / noise_var[:, None]
         gram, matched = gram * weight[..., None], matched * weight
         start = qam.num_axes * self.log_prior_precision.to(matched).exp()
         precision, shift = start.expand_as(matched), torch.zeros_like(matched)
+        known = prior_scores(qam, prior, matched).flatten(1, 2)
+        if prior is not None:
+            mean, variance = qam.moments(known)
+            precision = start / (qam.num_axes * variance.clamp_min(least_variance(qam)))
+            shift = mean * precision
         refits = self._refits().to(matched).exp()
 
         layers = []
@@ -58,7 +71,7 @@ class EPLayers(nn.Module):
             cavity = (1 / variance - precision).clamp_min(MIN_CAVITY_PRECISION)
             pull = mean / variance - shift
             cavity, pull = cavity / cavity_scale, pull / cavity_scale
-            scores = qam.level_scores(pull / 2, cavity / 2)
+            scores = qam.level_scores(pull / 2, cavity / 2) + known
             logits = qam.bit_logits(scores.unflatten(1, (-1, qam.num_axes)))
             equalized = qam.from_axes((pull / cavity).unflatten(1, (-1, qam.num_axes)))
             layers.append(Layer(logits, equalized))
@@ -77,9 +90,10 @@ class EPLayers(nn.Module):
         return layers
 
     def kernel_settings(self) -> tuple[Any, ...]:
-        """The first precision, the cavity scales, the refits, the rule, and the least cavity."""
+        """The first precision, the cavity scales, the refits, the rule, and the two floors."""
         first, scales = as_array(self.log_prior_precision).item(), as_array(self.log_cavity_scale)
-        return first, scales[:, 0], as_array(*self._refits().T), self.clip, MIN_CAVITY_PRECISION
+        floors = MIN_CAVITY_PRECISION, PRIOR_FLOOR
+        return first, scales[:, 0], as_array(*self._refits().T), self.clip, floors
 
     def _refits(self) -> Tensor:
         return torch.stack(

@@ -41,7 +41,13 @@ class SphereDecoder(Detector):
 
     @torch.no_grad()
     def _run(
-        self, received: Tensor, channel: Channel, noise_var: Tensor, delicate: Tensor, trace: bool
+        self,
+        received: Tensor,
+        channel: Channel,
+        noise_var: Tensor,
+        delicate: Tensor,
+        trace: bool,
+        prior: Tensor | None = None,
     ) -> Detection:
         from nafdm_torch.kernels.sphere import search
 

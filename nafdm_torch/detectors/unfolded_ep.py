@@ -58,12 +58,14 @@ class UnfoldedEP(EPLayers, LearnedDetector):
         super().__init__(waveform, constellation, **options)
         self._add_layers(iterations, damping, variance_floor, relative_floor, negative_precision)
 
-    def detect(self, received: Tensor, channel: Channel, noise_var: Tensor) -> list[Layer]:
+    def detect(
+        self, received: Tensor, channel: Channel, noise_var: Tensor, prior: Tensor | None = None
+    ) -> list[Layer]:
         qam = self.constellation
         gram, matched = real_system(
             *matched_filter(self.waveform, received, channel), qam.num_axes, qam.turn
         )
-        return self.propagate(qam, gram, matched, noise_var)
+        return self.propagate(qam, gram, matched, noise_var, prior)
 
     def launch(self) -> "Launch | None":
         from nafdm_torch.kernels.ep import bind_ep

@@ -13,6 +13,7 @@ from nafdm_torch.detectors.detection import Layer
 from nafdm_torch.detectors.front_end import equalize
 from nafdm_torch.detectors.learned import LearnedDetector, as_array, per_layer
 from nafdm_torch.detectors.linear import MIN_GAIN
+from nafdm_torch.detectors.priors import least_variance, prior_moments, prior_scores
 from nafdm_torch.waveforms import Waveform
 from nafdm_torch.waveforms.ici import ici_power
 
@@ -28,7 +29,8 @@ MIN_VARIANCE = 1e-7
 class UnfoldedVAMP(LearnedDetector):
     """Soft ID's iteration, with the residual equalised anew and extrinsic values fed back.
 
-    Untrained, it is damped VAMP (or OAMP). From the mean p = 0 and the variance v = 1, a layer is:
+    Untrained, it is damped VAMP (or OAMP). From the mean p = 0 and the variance v = 1, or from
+    those of a prior, a layer is:
 
     1. z = p + A (H^H H + sigma^2 / v)^-1 H^H (r - H A^H p) / g, where g is that solve's mean gain.
     2. z has the variance tau = v (1 / g - 1) + v ICI, and gives the means m and their variance w.
@@ -75,21 +77,28 @@ class UnfoldedVAMP(LearnedDetector):
         super().constrain()
         self.log_variance_damping.clamp_(max=0)
 
-    def detect(self, received: Tensor, channel: Channel, noise_var: Tensor) -> list[Layer]:
+    def detect(
+        self, received: Tensor, channel: Channel, noise_var: Tensor, prior: Tensor | None = None
+    ) -> list[Layer]:
         waveform, qam = self.waveform, self.constellation
         ici, feedback = ici_power(waveform).to(noise_var), self._feedback().to(noise_var).exp()
         mean, variance = torch.zeros_like(received), torch.ones_like(noise_var)[:, None]
-        layers = []
+        known, layers = prior_scores(qam, prior, noise_var), []
+        if prior is not None:
+            mean, variance = prior_moments(qam, known)
+            variance = variance.clamp_min(least_variance(qam))
         for index, scales in enumerate(self._scales().to(noise_var).exp()):
             prior_scale, step, noise_scale, ici_scale = scales
-            residual = received - channel.apply(waveform.modulate(mean)) if index else received
+            residual = received
+            if index or prior is not None:
+                residual = received - channel.apply(waveform.modulate(mean))
             assumed = prior_scale * variance
             update, mse = equalize(waveform, residual, channel, noise_var / assumed[:, 0])
             gain = (1 - mse).clamp_min(MIN_GAIN)
             equalized = mean + update * (step / gain)
             spread = noise_scale * assumed * mse / gain + ici_scale * variance * ici
             weight = 1 / spread[..., None]
-            scores = qam.level_scores(qam.to_axes(equalized) * weight, weight)
+            scores = qam.level_scores(qam.to_axes(equalized) * weight, weight) + known
             layers.append(Layer(qam.bit_logits(scores), equalized))
             if index < len(feedback):
                 onsager_scale, damping, variance_damping, floor = feedback[index]
@@ -108,7 +117,7 @@ class UnfoldedVAMP(LearnedDetector):
         from nafdm_torch.kernels.vamp import bind_vamp
 
         schedules = as_array(*self._scales().T), as_array(*self._feedback().T)
-        limits = MIN_GAIN, MAX_ONSAGER, MIN_VARIANCE
+        limits = MIN_GAIN, MAX_ONSAGER, MIN_VARIANCE, least_variance(self.constellation)
         return bind_vamp(self.waveform, self.constellation, *schedules, limits)
 
     def _scales(self) -> Tensor:

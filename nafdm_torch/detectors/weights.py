@@ -206,18 +206,27 @@ def save_detector(
 
 
 def load_detector(path: str | os.PathLike[str], **options: Any) -> Any:
-    """Rebuild a trained detector, with its waveform and alphabet, from the file alone."""
+    """Rebuild a trained detector or receiver, with its transmitter, from the file alone."""
     stored = StoredDetector.read(path)
     try:
         waveform = rebuild(stored.trained_for["waveform"], Waveform)
         constellation = QAM(**stored.trained_for["modulation"])
-        cls = locate(stored.detector["class"])
     except (KeyError, TypeError) as error:
         raise InputError(f"{path} is damaged: {error!r}") from error
-    if not (isinstance(cls, type) and issubclass(cls, nn.Module)):
-        raise InputError(f"{path} names {stored.detector['class']}, which is no detector")
     waveform.load_state_dict(stored.waveform_state, strict=False)
-    return stored.build(waveform, constellation, cls, **options)
+    return built_as_stored(stored, waveform, constellation, **options)
+
+
+def built_as_stored(stored: StoredDetector, waveform: Waveform, qam: QAM, **options: Any) -> Any:
+    """Of the class that the file names. A loop round a detector builds itself."""
+    if "class" not in stored.detector:
+        raise InputError(f"{stored.path} is damaged: it names no class")
+    cls = locate(stored.detector["class"])
+    if not (isinstance(cls, type) and issubclass(cls, nn.Module)):
+        raise InputError(f"{stored.path} names {stored.detector['class']}, which is no detector")
+    if hasattr(cls, "from_stored"):
+        return cls.from_stored(stored, waveform, qam, **options)
+    return stored.build(waveform, qam, cls, **options)
 
 
 def load_weights(network: Network, path: str | os.PathLike[str]) -> Network:

@@ -92,24 +92,34 @@ class WindowedEP(UnfoldedVAMP):
         return TEST_MARGIN * super().max_snr()
 
     def _run(
-        self, received: Tensor, channel: Channel, noise_var: Tensor, delicate: Tensor, trace: bool
+        self,
+        received: Tensor,
+        channel: Channel,
+        noise_var: Tensor,
+        delicate: Tensor,
+        trace: bool,
+        prior: Tensor | None = None,
     ) -> Detection:
         power, qam, dtype = channel.power(), self.constellation, received.dtype
         assumed = torch.maximum(noise_var, power / super().max_snr())
-        first = super()._run(received, channel, assumed, delicate, trace)
+        first = super()._run(received, channel, assumed, delicate, trace, prior)
         before = first.layers[-1] if trace else Layer(first.logits, first.symbols)
 
         double = bool(delicate.any()) or self.windows.needs_double()
         seen = Observation(received, channel, noise_var).to(torch.complex128 if double else dtype)
-        compiled = self._may_compile(received, channel, noise_var, trace)
-        search = _Search(self, seen, assumed.to(seen.noise_var), first.logits, compiled)
+        compiled = self._may_compile(seen, trace, prior)
+        search = _Search(self, seen, assumed.to(seen.noise_var), first.logits, prior, compiled)
         logits = search.run().to(first.logits)
         if not compiled:
             # A batch in which no window ran gives EP's values a gradient too, of zero.
             logits = logits + 0 * sum(value.sum() for value in self.windows.parameters())
-        last = self.calibration(
-            before, Layer(logits, qam.soft_symbols(logits) if trace else first.symbols)
-        )
+        last = Layer(logits, qam.soft_symbols(logits) if trace else first.symbols)
+        if prior is None:
+            last = self.calibration(before, last)
+        else:
+            # Only the frame's own evidence is calibrated, so that the prior can be taken out again.
+            last = self.calibration(*(s._replace(logits=s.logits - prior) for s in (before, last)))
+            last = last._replace(logits=last.logits + prior)
         return decided((*first.layers[:-1], before._replace(supervised=True), last), qam, trace)
 
 
@@ -127,11 +137,13 @@ class _Search:
         seen: Observation,
         assumed: Tensor,
         logits: Tensor,
+        prior: Tensor | None,
         compiled: bool,
     ) -> None:
         self.detector, self.seen, self.assumed, self.compiled = detector, seen, assumed, compiled
         self.qam, self.power = detector.constellation, seen.channel.power()
         self.logits = logits.to(assumed).unflatten(1, (-1, self.qam.bits_per_symbol)).clone()
+        self.prior = None if prior is None else prior.to(assumed).reshape(self.logits.shape)
         self.means = self.qam.soft_symbols(logits.to(assumed))
         self.slopes = self._slopes(slice(None))
         of_noise = (self.power * seen.noise_var)[:, None]
@@ -193,19 +205,24 @@ class _Search:
         beside = starts[:, None] + torch.cat([side, side + width + len(side)])
         leak = self.power[frames] * doubt[frames[:, None], beside].mean(-1)
         noise_var = self.assumed[frames] + layers.log_outside_scale.to(leak).exp() * leak
+        prior = None if self.prior is None else self.prior[place].flatten(1)
         if self.compiled:
             from nafdm_torch.kernels.windows import solve_windows
 
-            system = gram, matched / qam.turn, noise_var
+            known = None if prior is None else qam.to_default_labels(prior)
+            system = gram, matched / qam.turn, noise_var, known
             new = qam.from_default_labels(solve_windows(qam, *system, layers.kernel_settings()))
         else:
-            new = layers.propagate(
-                qam, *real_system(gram, matched, qam.num_axes, qam.turn), noise_var
-            )[-1].logits
+            real = real_system(gram, matched, qam.num_axes, qam.turn)
+            new = layers.propagate(qam, *real, noise_var, prior)[-1].logits
         with torch.no_grad():
             before, after = qam.decide(old), qam.decide(new)
             middle = (gram @ (before + after)[..., None])[..., 0] / 2
-            worse = ((after - before).conj() * (middle - matched)).real.sum(-1) > 0
+            # Half the rise in |r - F x|^2, less what the prior gains in the same unit.
+            rise = ((after - before).conj() * (middle - matched)).real.sum(-1)
+            if prior is not None:
+                rise -= noise_var / 2 * (prior * ((new > 0).int() - (old > 0).int())).sum(-1)
+            worse = rise > 0
         return torch.where(worse[:, None], old, new), ~worse & (after != before).any(-1)
 
     def _adopt(self, frames: Tensor, starts: Tensor, logits: Tensor, changed: Tensor) -> None:

@@ -1,7 +1,8 @@
 """Demapping on lanes: the compiled form of the methods of ``QAM``.
 
 Symbols are complex vectors ``[N]``, logits real ones ``[N * bits_per_symbol]``. A ``weight`` or a
-variance is a complex vector too, whose two parts belong to the two axes.
+variance is a complex vector too, whose two parts belong to the two axes. A ``prior`` is laid out
+like logits, and is either None or without entries where there is none.
 """
 
 from typing import Any, NamedTuple
@@ -65,19 +66,41 @@ def demap(alphabet: Alphabet, symbols: Grid, variance: Any, max_log: bool) -> Gr
 
 
 @helper
-def bit_logits(alphabet: Alphabet, pull: Grid, weight: Grid, max_log: bool) -> Grid:
+def _level_prior(prior: Any, depth: int, axis: int, level: int, zero: Any) -> Any:
+    """The log-probability of a level on the ``axis``-th of all real axes, up to a constant."""
+    total = zero
+    if prior is not None:
+        for bit in range(depth if prior.rows else 0):
+            sign = ((level >> (depth - 1 - bit)) & 1) - 0.5
+            total += prior[((axis >> 1) * depth + bit) * 2 + (axis & 1)] * sign
+    return total
+
+
+@helper
+def _bit_prior(prior: Any, bit: int, zero: Any) -> Any:
+    if prior is None:
+        return zero
+    return prior[bit] if prior.rows else zero
+
+
+@helper
+def bit_logits(
+    alphabet: Alphabet, pull: Grid, weight: Grid, max_log: bool, prior: Any = None
+) -> Grid:
     """Logits when level a has the log-likelihood 2 pull a - weight a^2."""
     axes, depth, levels = alphabet.axes, alphabet.bits_per_axis, alphabet.levels
     pulls, weights, like = axes_of(pull), axes_of(weight), pull[0].real
-    logits = empty(like, pull.rows * axes * depth, 1)
+    logits, zero = empty(like, pull.rows * axes * depth, 1), like * 0
     if depth == 1:
         for i in range(logits.rows):
-            logits[i] = pulls[i * (3 - axes)] * (-4 * alphabet.half_spacing)
+            own = pulls[i * (3 - axes)] * (-4 * alphabet.half_spacing)
+            logits[i] = own + _bit_prior(prior, i, zero)
         return logits
     scores, best, total = empty(like, len(levels), 1), empty(like, 2, 1), empty(like, 2, 1)
     for i in range(2 * pull.rows):
         for q in range(len(levels)):
-            scores[q] = (pulls[i] * 2 - weights[i] * levels[q]) * levels[q]
+            own = (pulls[i] * 2 - weights[i] * levels[q]) * levels[q]
+            scores[q] = own + _level_prior(prior, depth, i, q, zero)
         for bit in range(depth):
             shift = depth - 1 - bit
             best[0], best[1], total[0], total[1] = scores[0], scores[1 << shift], 0, 0
@@ -127,7 +150,7 @@ def decide(alphabet: Alphabet, logits: Grid) -> Grid:
 
 
 @helper
-def moments(alphabet: Alphabet, pull: Grid, weight: Grid) -> tuple[Grid, Grid]:
+def moments(alphabet: Alphabet, pull: Grid, weight: Grid, prior: Any = None) -> tuple[Grid, Grid]:
     """Mean and variance of each axis."""
     levels, half = alphabet.levels, alphabet.half_spacing
     mean, variance = empty(pull[0], pull.rows, 1), empty(pull[0], pull.rows, 1)
@@ -143,14 +166,16 @@ def moments(alphabet: Alphabet, pull: Grid, weight: Grid) -> tuple[Grid, Grid]:
         if i & 1 >= alphabet.axes:
             means[i], variances[i] = 0, 0
         elif len(levels) == 2:
-            against = decay(magnitude(pulls[i]) * (4 * half))
+            lean = pulls[i] * (4 * half) - _bit_prior(prior, i >> (2 - alphabet.axes), zero)
+            against = decay(magnitude(lean))
             share = half / (1 + against)
-            means[i] = where(pulls[i] > 0, 1 - against, against - 1) * share
+            means[i] = where(lean > 0, 1 - against, against - 1) * share
             variances[i] = against * share * share * 4
         else:
             best, total, first, second = zero - np.inf, zero, zero, zero
             for q in range(len(levels)):
-                odds[q] = (pulls[i] * 2 - weights[i] * levels[q]) * levels[q]
+                own = (pulls[i] * 2 - weights[i] * levels[q]) * levels[q]
+                odds[q] = own + _level_prior(prior, alphabet.bits_per_axis, i, q, zero)
                 best = maximum(best, odds[q])
             for q in range(len(levels)):
                 odds[q] = decay(best - odds[q])
@@ -160,6 +185,39 @@ def moments(alphabet: Alphabet, pull: Grid, weight: Grid) -> tuple[Grid, Grid]:
                 second += odds[q] * (first - levels[q]) * (first - levels[q])
             means[i], variances[i] = first, second / total
     return mean, variance
+
+
+@helper
+def prior_moments(alphabet: Alphabet, prior: Grid) -> tuple[Grid, Grid]:
+    """Mean and variance of each axis under the prior alone."""
+    size, zero = prior.rows // (alphabet.axes * alphabet.bits_per_axis), prior[0] * 0
+    nothing = empty(pair(zero, zero), size, 1)
+    for n in range(size):
+        nothing[n] = 0
+    return moments(alphabet, nothing, nothing, prior)
+
+
+@helper
+def mean_variance(variances: Grid) -> Any:
+    """Of a symbol, from those of the axes."""
+    total = variances[0].real * 0
+    for n in range(variances.rows):
+        total += variances[n].real + variances[n].imag
+    return total / variances.rows
+
+
+@helper
+def demap_given(
+    alphabet: Alphabet, symbols: Grid, variance: Any, max_log: bool, prior: Grid
+) -> Grid:
+    """As :func:`demap`, with a prior."""
+    if not prior.rows:
+        return demap(alphabet, symbols, variance, max_log)
+    precision = 1 / variance
+    pull, weight = empty(symbols[0], symbols.rows, 1), empty(symbols[0], symbols.rows, 1)
+    for n in range(symbols.rows):
+        pull[n], weight[n] = symbols[n] * precision, pair(precision, precision)
+    return bit_logits(alphabet, pull, weight, max_log, prior)
 
 
 @helper

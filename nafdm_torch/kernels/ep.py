@@ -6,9 +6,9 @@ import numpy as np
 
 from nafdm_torch.constellation import QAM
 from nafdm_torch.kernels import dense, tables
-from nafdm_torch.kernels.alphabet import Alphabet, alphabet_of, bit_logits, moments
+from nafdm_torch.kernels.alphabet import Alphabet, alphabet_of, bit_logits, moments, prior_moments
 from nafdm_torch.kernels.dense import cholesky, gram_matrix, inverse_rows, solve
-from nafdm_torch.kernels.frames import back_through_channel, load, store
+from nafdm_torch.kernels.frames import back_through_channel, load, load_rows, store
 from nafdm_torch.kernels.launch import Batch, Launch
 from nafdm_torch.kernels.products import product
 from nafdm_torch.kernels.simd.compiling import helper, kernel
@@ -34,6 +34,7 @@ def bind_ep(waveform: Waveform, qam: QAM, layers: tuple[Any, ...]) -> Launch | N
         ),
         qam.bits_per_symbol,
         dense.dense_bytes(waveform.num_subcarriers),
+        takes_prior=True,
     )
 
 
@@ -62,18 +63,21 @@ def propagate(
     gram: Grid,
     symbols: Grid,
     noise: Any,
+    prior: Grid,
     alphabet: Alphabet,
     prior_precision: float,
     cavity_scales: np.ndarray,
     refits: np.ndarray,
     clip: bool,
-    min_cavity: float,
+    floors: tuple[float, float],
 ) -> Grid:
     """The logits, from the matched filter's output ``symbols``.
 
     Each row of ``refits`` is a layer's damping, variance scale, absolute and relative variance
-    floor, and the precision to which a lower one is raised if ``clip``.
+    floor, and the precision to which a lower one is raised if ``clip``. ``floors`` holds the least
+    precision of a cavity, and the least variance under the prior.
     """
+    min_cavity, prior_floor = floors
     size, axes, filtered = symbols.rows, alphabet.axes, axes_of(symbols)
     stride = 3 - axes
     order = gram.rows
@@ -85,6 +89,13 @@ def propagate(
     for i in range(order):
         matched[i] = filtered[i * stride] if i < axes * size else noise * 0
         precision[i], shift[i] = axes * prior_precision, 0
+    if prior.rows:
+        mean, variance = prior_moments(alphabet, prior)
+        means, variances = axes_of(mean), axes_of(variance)
+        for i in range(axes * size):
+            spread = maximum(variances[i * stride], prior_floor * alphabet.half_spacing**2)
+            precision[i] = prior_precision / spread
+            shift[i] = means[i * stride] * precision[i]
     # These hold half the cavity's pull and precision, which is what demapping takes.
     pull, weight = empty(symbols[0], size, 1), empty(symbols[0], size, 1)
     pulls, weights = axes_of(pull), axes_of(weight)
@@ -97,7 +108,7 @@ def propagate(
             pulls[i * stride] = (means[i] * marginal[i] - shift[i]) * scale
         if layer == len(refits):
             break
-        mean, variance = moments(alphabet, pull, weight)
+        mean, variance = moments(alphabet, pull, weight, prior)
         means, variances = axes_of(mean), axes_of(variance)
         damping, floor = min(refits[layer, 0], 1.0), refits[layer, 2] * alphabet.half_spacing**2
         for i in range(axes * size):
@@ -109,7 +120,7 @@ def propagate(
             precision[i] += share * (refit - precision[i])
             moved = means[i * stride] * (refit + cavity) - pulls[i * stride] * 2
             shift[i] += share * (moved - shift[i])
-    return bit_logits(alphabet, pull, weight, np.bool_(False))
+    return bit_logits(alphabet, pull, weight, np.bool_(False), prior)
 
 
 @kernel
@@ -123,7 +134,7 @@ def run_ep(
     cavity_scales: np.ndarray,
     refits: np.ndarray,
     clip: bool,
-    min_cavity: float,
+    floors: tuple[float, float],
 ) -> None:
     while True:
         start = claim(queue) * WIDTH
@@ -136,11 +147,12 @@ def run_ep(
             gram,
             filtered,
             noise,
+            load_rows(batch.prior, batch.frames, start),
             alphabet,
             prior_precision,
             cavity_scales,
             refits,
             clip,
-            min_cavity,
+            floors,
         )
         store(batch, start, alphabet, logits)

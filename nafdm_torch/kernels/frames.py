@@ -28,6 +28,15 @@ def load(batch: Batch, first: int) -> tuple[Grid, Grid, Any]:
 
 
 @helper
+def load_rows(array: Any, frames: Any, first: int) -> Grid:
+    """A real vector for each frame, such as its prior. It may have no entries."""
+    values = empty(lanes_like(array, 0), array.shape[1], 1)
+    if values.rows:
+        gather(array, frames, first, values, values.rows, values.rows)
+    return values
+
+
+@helper
 def store(batch: Batch, first: int, alphabet: Alphabet, logits: Grid) -> None:
     symbols, length = decide(alphabet, logits), batch.symbols.shape[1]
     scatter(batch.symbols, batch.frames, first, axes_of(symbols), length, length)

@@ -20,7 +20,8 @@ LENGTHY_STEPS = 2e9
 class Batch(NamedTuple):
     """A kernel's input and output arrays, and which of their frames it is to do.
 
-    But for ``frames`` and ``delays``, each is real, with a frame in each row.
+    But for ``frames`` and ``delays``, each is real, with a frame in each row. ``prior`` has no
+    columns where there is none.
     """
 
     frames: np.ndarray
@@ -31,6 +32,7 @@ class Batch(NamedTuple):
     symbols: np.ndarray
     bits: np.ndarray
     logits: np.ndarray
+    prior: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,7 @@ class Launch:
         bits_per_symbol: Sizes the output.
         lengthy: Whether a call can take seconds, so that Ctrl-C must be able to reach it.
         dense_bytes: What a thread holds beyond the channel's band, for each single-precision lane.
+        takes_prior: Whether the kernel reads ``batch.prior``.
     """
 
     entry: Any
@@ -50,23 +53,36 @@ class Launch:
     bits_per_symbol: int
     dense_bytes: int = 0
     lengthy: bool = False
+    takes_prior: bool = False
 
     def run(
-        self, received: Tensor, channel: Channel, noise_var: Tensor, delicate: Tensor
+        self,
+        received: Tensor,
+        channel: Channel,
+        noise_var: Tensor,
+        delicate: Tensor,
+        prior: Tensor | None = None,
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Symbols, bits and logits of a flat batch, with the ``delicate`` frames in double."""
+        prior = noise_var.new_empty(len(received), 0) if prior is None else prior
         if received.dtype == torch.complex128 or not delicate.any():
-            return self._call(received, channel, noise_var, np.arange(len(received)))
+            return self._call(received, channel, noise_var, prior, np.arange(len(received)))
         # Frame by frame, so that no frame's answer depends on which others share its batch.
-        outputs = self._call(received, channel, noise_var, np.flatnonzero(~delicate.numpy()))
+        outputs = self._call(received, channel, noise_var, prior, np.flatnonzero(~delicate.numpy()))
         index, double = delicate.nonzero()[:, 0], torch.complex128
         inputs = received[index].to(double), channel[index].to(double), noise_var[index].double()
-        for output, part in zip(outputs, self._call(*inputs, np.arange(len(index))), strict=True):
+        parts = self._call(*inputs, prior[index], np.arange(len(index)))
+        for output, part in zip(outputs, parts, strict=True):
             output[index] = part.to(output.dtype)
         return outputs
 
     def _call(
-        self, received: Tensor, channel: Channel, noise_var: Tensor, frames: np.ndarray
+        self,
+        received: Tensor,
+        channel: Channel,
+        noise_var: Tensor,
+        prior: Tensor,
+        frames: np.ndarray,
     ) -> tuple[Tensor, Tensor, Tensor]:
         count, size = received.shape
         logits = noise_var.new_empty(count, size * self.bits_per_symbol)
@@ -78,6 +94,7 @@ class Launch:
         if len(frames) == 0:
             return outputs
         batch = batch_of(frames, received, channel, noise_var, *outputs)
+        batch = batch._replace(prior=array_of(prior, noise_var.dtype))
         run_batch(
             self.entry,
             batch,
@@ -92,6 +109,7 @@ def batch_of(frames: np.ndarray, received: Tensor, channel: Channel, *rest: Tens
     """``rest`` is the noise variance and the three outputs."""
     count, size = received.shape
     arrays = [rows_of(tensor, count) for tensor in (received, channel.cyclic_taps(), *rest)]
+    arrays.append(np.empty((count, 0), arrays[0].dtype))
     return Batch(frames, arrays[0], arrays[1], np.array(channel.delays) % size, *arrays[2:])
 
 

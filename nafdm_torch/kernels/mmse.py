@@ -4,9 +4,15 @@ import numpy as np
 
 from nafdm_torch.constellation import QAM
 from nafdm_torch.kernels import tables
-from nafdm_torch.kernels.alphabet import Alphabet, alphabet_of, demap
+from nafdm_torch.kernels.alphabet import (
+    Alphabet,
+    alphabet_of,
+    demap_given,
+    mean_variance,
+    prior_moments,
+)
 from nafdm_torch.kernels.equalizer import equalize
-from nafdm_torch.kernels.frames import load, store
+from nafdm_torch.kernels.frames import load, load_rows, store, through_channel
 from nafdm_torch.kernels.launch import Batch, Launch
 from nafdm_torch.kernels.products import product
 from nafdm_torch.kernels.simd.compiling import kernel
@@ -17,12 +23,19 @@ from nafdm_torch.kernels.tables import Operator
 from nafdm_torch.waveforms import Waveform
 
 
-def bind_mmse(waveform: Waveform, qam: QAM, unbiased: bool, min_gain: float) -> Launch:
-    settings = (alphabet_of(qam), unbiased, tables.mean_ici(waveform), min_gain)
+def bind_mmse(
+    waveform: Waveform, qam: QAM, unbiased: bool, min_gain: float, prior_floor: float
+) -> Launch:
+    settings = (alphabet_of(qam), unbiased, tables.mean_ici(waveform), min_gain, prior_floor)
     return Launch(
         run_mmse,
-        lambda dtype: (tables.operator(waveform, "demodulation", dtype), *settings),
+        lambda dtype: (
+            tables.operator(waveform, "modulation", dtype),
+            tables.operator(waveform, "demodulation", dtype),
+            *settings,
+        ),
         qam.bits_per_symbol,
+        takes_prior=True,
     )
 
 
@@ -30,21 +43,36 @@ def bind_mmse(waveform: Waveform, qam: QAM, unbiased: bool, min_gain: float) -> 
 def run_mmse(
     queue: np.ndarray,
     batch: Batch,
+    modulation: Operator,
     demodulation: Operator,
     alphabet: Alphabet,
     unbiased: bool,
     ici: float,
     min_gain: float,
+    prior_floor: float,
 ) -> None:
     while True:
         start = claim(queue) * WIDTH
         if start >= len(batch.frames):
             return
         received, taps, noise = load(batch, start)
-        samples, mse = equalize(received, taps, batch.delays, noise, np.bool_(True))
+        prior, mean, doubt = load_rows(batch.prior, batch.frames, start), received, noise * 0 + 1
+        if prior.rows:
+            mean, variances = prior_moments(alphabet, prior)
+            doubt = maximum(mean_variance(variances), prior_floor)
+            expected = through_channel(taps, batch.delays, product(modulation, mean))
+            for n in range(received.rows):
+                received[n] -= expected[n]
+        samples, mse = equalize(received, taps, batch.delays, noise / doubt, np.bool_(True))
         equalized, gain = product(demodulation, samples), maximum(1 - mse, min_gain)
-        if unbiased:
-            for n in range(equalized.rows):
-                equalized[n] *= 1 / gain
-        variance = mse * (1 + ici) / gain + ici
-        store(batch, start, alphabet, demap(alphabet, equalized, variance, np.bool_(True)))
+        for n in range(equalized.rows if unbiased else 0):
+            equalized[n] *= 1 / gain
+        for n in range(equalized.rows if prior.rows else 0):
+            equalized[n] += mean[n]
+        variance = (mse * (1 + ici) / gain + ici) * doubt
+        store(
+            batch,
+            start,
+            alphabet,
+            demap_given(alphabet, equalized, variance, np.bool_(True), prior),
+        )

@@ -4,9 +4,16 @@ import numpy as np
 
 from nafdm_torch.constellation import QAM
 from nafdm_torch.kernels import tables
-from nafdm_torch.kernels.alphabet import Alphabet, alphabet_of, demap, moments
+from nafdm_torch.kernels.alphabet import (
+    Alphabet,
+    alphabet_of,
+    demap_given,
+    mean_variance,
+    moments,
+    prior_moments,
+)
 from nafdm_torch.kernels.equalizer import equalize
-from nafdm_torch.kernels.frames import load, store, through_channel
+from nafdm_torch.kernels.frames import load, load_rows, store, through_channel
 from nafdm_torch.kernels.launch import Batch, Launch
 from nafdm_torch.kernels.products import product
 from nafdm_torch.kernels.simd.compiling import kernel
@@ -23,7 +30,7 @@ def bind_vamp(
     qam: QAM,
     scales: np.ndarray,
     feedback: np.ndarray,
-    limits: tuple[float, float, float],
+    limits: tuple[float, float, float, float],
 ) -> Launch:
     """A row of ``scales`` is a layer's on the prior, the step, the noise and the ICI. One of
     ``feedback`` is its scale on the Onsager term, its two dampings and its variance floor."""
@@ -36,6 +43,7 @@ def bind_vamp(
             *settings,
         ),
         qam.bits_per_symbol,
+        takes_prior=True,
     )
 
 
@@ -52,6 +60,7 @@ def run_vamp(
     min_gain: float,
     max_onsager: float,
     min_variance: float,
+    prior_floor: float,
 ) -> None:
     delays = batch.delays
     while True:
@@ -64,9 +73,13 @@ def run_vamp(
         pull, weight = empty(received[0], size, 1), empty(received[0], size, 1)
         for n in range(size):
             mean[n] = 0
+        prior = load_rows(batch.prior, batch.frames, start)
+        if prior.rows:
+            mean, variances = prior_moments(alphabet, prior)
+            variance = maximum(mean_variance(variances), prior_floor)
         for layer in range(len(scales)):
             residual = received
-            if layer:
+            if layer or prior.rows:
                 residual = through_channel(taps, delays, product(modulation, mean))
                 for n in range(size):
                     residual[n] = received[n] - residual[n]
@@ -79,13 +92,11 @@ def run_vamp(
                 equalized[n] = mean[n] + equalized[n] * step
                 pull[n], weight[n] = equalized[n] * precision, pair(precision, precision)
             if layer == len(feedback):
-                store(batch, start, alphabet, demap(alphabet, equalized, spread, np.bool_(False)))
+                logits = demap_given(alphabet, equalized, spread, np.bool_(False), prior)
+                store(batch, start, alphabet, logits)
                 break
-            means, variances = moments(alphabet, pull, weight)
-            left = noise * 0
-            for n in range(size):
-                left += variances[n].real + variances[n].imag
-            left /= size
+            means, variances = moments(alphabet, pull, weight, prior)
+            left = mean_variance(variances)
             onsager = minimum(left * precision * feedback[layer, 0], max_onsager)
             restore = 1 / (1 - onsager)
             for n in range(size):

@@ -11,8 +11,8 @@ from nafdm_torch.constellation import QAM
 from nafdm_torch.kernels import tables
 from nafdm_torch.kernels.alphabet import Alphabet, alphabet_of
 from nafdm_torch.kernels.ep import propagate
-from nafdm_torch.kernels.frames import back_through_channel, load, through_channel
-from nafdm_torch.kernels.launch import Batch, batch_of, rows_of, run_batch
+from nafdm_torch.kernels.frames import back_through_channel, load, load_rows, through_channel
+from nafdm_torch.kernels.launch import Batch, array_of, batch_of, rows_of, run_batch
 from nafdm_torch.kernels.products import product
 from nafdm_torch.kernels.simd.compiling import helper, kernel
 from nafdm_torch.kernels.simd.grids import axes_of, empty
@@ -57,12 +57,18 @@ def run_slopes(
 
 
 def solve_windows(
-    qam: QAM, gram: Tensor, matched: Tensor, noise_var: Tensor, layers: tuple[Any, ...]
+    qam: QAM,
+    gram: Tensor,
+    matched: Tensor,
+    noise_var: Tensor,
+    prior: Tensor | None,
+    layers: tuple[Any, ...],
 ) -> Tensor:
     """EP's logits under the default labels, for complex systems ``[K, W, W]`` and ``[K, W]``."""
     count, size = matched.shape
     logits = noise_var.new_empty(count, size * qam.bits_per_symbol)
     arrays = [rows_of(tensor, count) for tensor in (gram, matched, noise_var, logits)]
+    arrays.append(array_of(logits[:, :0] if prior is None else prior))
     run(run_windows, -(-count // WIDTH), np.arange(count), *arrays, alphabet_of(qam), *layers)
     return logits
 
@@ -94,12 +100,13 @@ def run_windows(
     matched: np.ndarray,
     noise_var: np.ndarray,
     logits_out: np.ndarray,
+    priors: np.ndarray,
     alphabet: Alphabet,
     prior_precision: float,
     cavity_scales: np.ndarray,
     refits: np.ndarray,
     clip: bool,
-    min_cavity: float,
+    floors: tuple[float, float],
 ) -> None:
     zero, size = lanes_like(noise_var, 0), matched.shape[1] // 2
     entries, filtered = empty(pair(zero, zero), size, size), empty(pair(zero, zero), size, 1)
@@ -116,11 +123,12 @@ def run_windows(
             gram,
             filtered,
             noise[0],
+            load_rows(priors, windows, start),
             alphabet,
             prior_precision,
             cavity_scales,
             refits,
             clip,
-            min_cavity,
+            floors,
         )
         scatter(logits_out, windows, start, logits, logits.rows, logits.rows)

@@ -71,7 +71,7 @@ class FigureJob:
         )
         for panel in self.panels:
             check_keys(panel, PANEL_KEYS, "panels")
-            checks.one_of("panels.y", panel.get("y"), ("ber", "bler", "effective_se"))
+            checks.one_of("panels.y", panel.get("y"), ("ber", "bler", "effective_se", "nmse"))
             for name in panel.get("runs", ()):
                 checks.one_of("panels.runs", name, self.spec["runs"])
 

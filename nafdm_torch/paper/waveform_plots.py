@@ -51,7 +51,7 @@ def plot_spectra(
     rows: Rows = []
     for index, (label, link) in enumerate(links.items()):
         bits = torch.randint(2, (count, link.frame_bits), generator=generator)
-        samples = link.waveform.modulate(link.constellation.map(bits))
+        samples = link.modulate(bits)
         spectrum, papr = analysis.power_spectrum(samples), analysis.papr_db(samples)
         frequency = np.arange(len(spectrum)) / len(spectrum)
         density = (10 * (spectrum * len(spectrum)).log10()).numpy()

@@ -52,6 +52,13 @@ class Convention:
         late = start - delays if self.doppler_at == "transmitter" else start
         return gains * np.exp(-2j * np.pi * dopplers * late / waveform.num_subcarriers), dopplers
 
+    def their_paths(
+        self, gains: np.ndarray, delays: np.ndarray, dopplers: np.ndarray, waveform: Waveform
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The reverse of :meth:`our_paths`."""
+        dopplers = dopplers * -self.doppler_sign
+        return gains / self.our_paths(np.ones(gains.shape), delays, dopplers, waveform)[0], dopplers
+
     @torch.no_grad()
     def time_samples(
         self, received: np.ndarray, noise_var: np.ndarray, waveform: Waveform

@@ -8,6 +8,7 @@ measured, on frames simulated with the same channels and noise.
 import copy
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from nafdm_torch.constellation import LABELS, QAM
 from nafdm_torch.detectors import Detector, SoftID, UnfoldedEP
 from nafdm_torch.detectors.observation import Observation
 from nafdm_torch.errors import InputError
+from nafdm_torch.pilots import Framing
 from nafdm_torch.recordings.conventions import CHOICES, PATH_KEYS, Convention
 from nafdm_torch.recordings.layout import Recording
 from nafdm_torch.streams import Stream, generator_for
@@ -75,17 +77,32 @@ class Finding(NamedTuple):
 
 
 @torch.no_grad()
-def diagnose(recording: Recording, convention: Convention, waveform: Waveform, qam: QAM) -> str:
+def diagnose(
+    recording: Recording,
+    convention: Convention,
+    waveform: Waveform,
+    qam: QAM,
+    framing: Framing | None = None,
+) -> str:
     """What to tell the user of frames that are not yet converted; empty if they fit."""
     count = min(len(recording), max(FEWEST_FRAMES, SAMPLES_TRIED // waveform.num_subcarriers))
     few = recording.select(np.linspace(0, len(recording) - 1, count).astype(int))
-    return _Diagnosis(few, convention, copy.deepcopy(waveform).cpu(), qam).verdict()
+    if framing is not None and few.bits is not None:
+        bits = framing.placed(torch.from_numpy(few.bits.astype(float)), framing.filling)
+        few = replace(few, bits=bits.numpy())
+    return _Diagnosis(few, convention, copy.deepcopy(waveform).cpu(), qam, framing).verdict()
 
 
 class _Diagnosis:
     def __init__(
-        self, few: Recording, convention: Convention, waveform: Waveform, qam: QAM
+        self,
+        few: Recording,
+        convention: Convention,
+        waveform: Waveform,
+        qam: QAM,
+        framing: Framing | None,
     ) -> None:
+        self.framing = framing
         self.few, self.waveform, self.order = few, waveform, qam.order
         self._in_time: dict[str, Recording | None] = {}
         # Four standard deviations of the mean power of this much noise.
@@ -174,6 +191,8 @@ class _Diagnosis:
         channel = waveform.behind_prefix(Channel.cat(channels))
         floor = FLOOR * channel.power()
         seen = Observation(torch.cat(received), channel, torch.cat(noise_var) + floor + 1e-300)
+        if self.framing is not None:
+            seen = Observation(*replace(self.framing, waveform=waveform).without_pilot(*seen))
         return Trial(seen, waveform, QAM(self.order, settings["modulation.labels"]))
 
     def true_misfit(self, trial: Trial) -> float:

@@ -26,6 +26,7 @@ from nafdm_torch.recordings.conventions import Convention
 from nafdm_torch.waveforms import Waveform
 
 COMPLEX = ("received", "taps", "gains")
+CHANNEL_VARIABLES = ("taps", "gains", "delays", "dopplers")
 VARIABLES = (*COMPLEX, "delays", "dopplers", "noise_var", "bits", "link")
 TAP_VALUES_AT_ONCE = 2**20
 
@@ -61,9 +62,9 @@ class Recording:
     Attributes:
         received: ``[F, N]``, without the prefix.
         channel: Either ``taps`` ``[F, L, N]`` and ``delays`` ``[L]``, or ``gains``, ``delays`` and
-            ``dopplers``, each ``[F, P]``.
-        noise_var: ``[F]``.
-        bits: ``[F, N * bits_per_symbol]``, if they are known.
+            ``dopplers``, each ``[F, P]``; or nothing, for a receiver to estimate.
+        noise_var: ``[F]``; zero if it is not known.
+        bits: ``[F, frame_bits]``, if they are known.
         in_columns: Whether the source had one frame to a column.
         pulse: For paths between samples.
     """
@@ -82,6 +83,7 @@ class Recording:
         waveform: Waveform,
         qam: QAM,
         frame_axis: str | None = None,
+        frame_bits: int | None = None,
     ) -> "Recording":
         """Check the values, and work out the layout."""
         if frame_axis is not None:
@@ -97,7 +99,7 @@ class Recording:
             if rows.shape[1] in (size, size + prefix):
                 try:
                     layout = _Layout(arrays, len(rows), waveform, frame_axis)
-                    bits = layout.bits(size * qam.bits_per_symbol)
+                    bits = layout.bits(frame_bits or size * qam.bits_per_symbol)
                     found.append(
                         cls(rows[:, -size:], layout.channel(), layout.noise(), bits, in_columns)
                     )
@@ -142,6 +144,8 @@ class Recording:
 
     def at_unit_scale(self) -> "Recording":
         """With ADC counts or volts divided out, so that the channel's mean power is about 1."""
+        if not self.channel:
+            return self
         name = "taps" if "taps" in self.channel else "gains"
         power = np.square(np.abs(self.channel[name]), dtype=float).sum(1)
         scale = channel_scale(torch.from_numpy(power.reshape(len(self), -1).mean(1)))
@@ -191,7 +195,7 @@ class _Layout:
     frame_axis: str | None
 
     def noise(self) -> np.ndarray:
-        variance = self.arrays["noise_var"].squeeze()
+        variance = self.arrays.get("noise_var", np.zeros(())).squeeze()
         self._only(
             "noise_var",
             [variance] if variance.shape in ((), (self.count,)) else [],
@@ -207,9 +211,11 @@ class _Layout:
         if not np.isin(self.arrays["bits"], (0, 1)).all():
             raise InputError("bits holds values other than 0 and 1")
         readings = [rows for rows in self._rows("bits") if rows.shape == (self.count, width)]
-        return self._only("bits", readings, f"[F, {width}] at this modulation.order")
+        return self._only("bits", readings, f"[F, {width}] at this modulation.order and pilot")
 
     def channel(self) -> dict[str, np.ndarray]:
+        if not self.arrays.keys() & {"taps", "gains"}:
+            return {}
         channel = self._taps() if "taps" in self.arrays else self._paths()
         delays, prefix = channel["delays"], self.waveform.cp_length
         checks.whole_number("number of paths or taps", delays.shape[-1], 1, checks.MAX_PATHS)

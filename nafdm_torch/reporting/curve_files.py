@@ -34,7 +34,8 @@ def check_replaceable(path: Path) -> None:
 
 def write_mat(path: Path, curves: Sequence[Curve]) -> None:
     """The struct array ``curves``, with a label and each numeric column of ``results.csv``."""
-    columns = [key for key, value in curves[0].rows[0].items() if not isinstance(value, str)]
+    every = {key: value for curve in curves for key, value in curve.rows[0].items()}
+    columns = [key for key, value in every.items() if not isinstance(value, str)]
     table = np.empty(len(curves), [(name, object) for name in ("label", "detector", *columns)])
     for index, (label, rows, _) in enumerate(curves):
         values = (np.array([[row.get(key, np.nan)] for row in rows], float) for key in columns)
@@ -45,11 +46,12 @@ def write_mat(path: Path, curves: Sequence[Curve]) -> None:
 def write_pgfplots(path: Path, panel: Panel) -> None:
     """A ``tikzpicture`` to ``\\input``, with the data inside it."""
     bounded = f"{panel.y}_high" in panel.curves[0].rows[0]
+    scale = "log" if bounded or panel.y == "nmse" else "normal"
     options = [
         r"width=\linewidth, height=0.75\linewidth, grid=major, font=\footnotesize",
         f"xlabel={{{AXIS_LABELS[panel.x]}}}, ylabel={{{AXIS_LABELS[panel.y]}}}",
         "legend style={at={(0.5,-0.22)}, anchor=north, draw=none}, legend cell align=left",
-        f"ymode={'log' if bounded else 'normal'}, unbounded coords=jump, mark size=1.6pt",
+        f"ymode={scale}, unbounded coords=jump, mark size=1.6pt",
         f"title={{{tex_literal(panel.title)}}}",
     ]
     lines = [TEX_HEADER, r"\begin{tikzpicture}"]

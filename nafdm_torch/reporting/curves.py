@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from nafdm_torch.errors import InputError
 from nafdm_torch.reporting.legends import fit_legend
 from nafdm_torch.reporting.style import (
     UNTRAINED,
@@ -46,6 +47,12 @@ class Panel(NamedTuple):
     y: str = "ber"
     title: str = ""
 
+    def measured(self) -> "Panel":
+        """Without the curves that lack ``y``, as those with the true channel lack an NMSE."""
+        if not (curves := [curve for curve in self.curves if self.y in curve.rows[0]]):
+            raise InputError(f"no curve has the column {self.y}; only an estimated channel has one")
+        return self._replace(curves=curves)
+
 
 def draw_curve(axes: Axes, curve: Curve, x: str, y: str) -> Line2D:
     """With 95 % bars. A point without errors is no point of the line, but an upper bound."""
@@ -53,8 +60,9 @@ def draw_curve(axes: Axes, curve: Curve, x: str, y: str) -> Line2D:
     values = [row[y] if row[y] or not bounded else np.nan for row in curve.rows]
     places = [row[x] for row in curve.rows]
     (line,) = axes.plot(places, values, label=literal(curve.label), **curve.style)
-    if bounded:
+    if bounded or y == "nmse":
         axes.set_yscale("log")
+    if bounded:
         seen, unseen = ([row for row in curve.rows if bool(row[y]) == b] for b in (True, False))
         low, high = ([row[f"{y}_{end}"] for row in seen] for end in ("low", "high"))
         axes.vlines(
@@ -77,7 +85,10 @@ def draw_curve(axes: Axes, curve: Curve, x: str, y: str) -> Line2D:
 
 def draw_panel(axes: Axes, panel: Panel, results: Results | None = None) -> dict[str, Line2D]:
     """Return the legend's entries. ``results`` adds its baselines to a BER panel."""
+    panel = panel.measured()
     legend = {curve.label: draw_curve(axes, curve, panel.x, panel.y) for curve in panel.curves}
+    if panel.y == "nmse":
+        legend |= _draw_known_data(axes, panel)
     rows = [row for curve in panel.curves for row in curve.rows if f"{panel.y}_high" in row]
     if rows:
         # The range follows the estimates: the bar of a single error reaches decades lower.
@@ -118,6 +129,16 @@ def plot_panels(
     return figure
 
 
+def _draw_known_data(axes: Axes, panel: Panel) -> dict[str, Line2D]:
+    """One dotted line for each curve, in its colour."""
+    curves = [curve for curve in panel.curves if "nmse_known_data" in curve.rows[0]]
+    for curve in curves:
+        points = [(row[panel.x], row["nmse_known_data"]) for row in curve.rows]
+        axes.plot(*zip(*points, strict=True), ":", color=curve.style.get("color"))
+    entry = Line2D([], [], linestyle=":", color=rcParams["text.color"])
+    return {"Bound: estimated with known data": entry} if curves else {}
+
+
 def _draw_baselines(axes: Axes, results: Results, x: str) -> dict[str, Line2D]:
     shift = results.summary["snr_over_ebn0_db"] if x == "ebn0_db" else 0
     lines = {}
@@ -150,7 +171,12 @@ def detector_curves(results: Results) -> list[Curve]:
 
 
 def plot_results(results: Results, x: str = "snr_db", y: str = "ber") -> Figure:
-    """One evaluation. A coded one shows its block error rate beside the BER."""
+    """One evaluation. Beside the BER go the block error rate of a code and a receiver's NMSE."""
     rates = ("ber", "bler") if y == "ber" and results.summary["coded"] else (y,)
+    estimated = y == "ber" and any(tally.channel_error for tally in results.tallies.values())
     title = "\n".join(filter(None, [results.label, results.summary["title"]]))
-    return plot_panels([Panel(detector_curves(results), x, rate) for rate in rates], title, results)
+    return plot_panels(
+        [Panel(detector_curves(results), x, rate) for rate in (*rates, *["nmse"] * estimated)],
+        title,
+        results,
+    )

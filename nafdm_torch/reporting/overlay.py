@@ -25,7 +25,7 @@ from nafdm_torch.reporting.style import (
 from nafdm_torch.simulation.results import FILE_NAME, Results
 
 Run = Results | str | os.PathLike[str]
-X_AXES, Y_AXES = ("snr_db", "ebn0_db"), ("ber", "bler", "effective_se")
+X_AXES, Y_AXES = ("snr_db", "ebn0_db"), ("ber", "bler", "effective_se", "nmse")
 ENDINGS = (".png", ".pdf", ".csv", ".mat", ".tex")
 
 
@@ -46,7 +46,7 @@ def plot(
         results: A run or its folder; a list of them; or a dict of them by their labels.
         ax: Where to draw. By default a new pyplot figure, whose PDFs have no Type 3 fonts.
         x: ``"snr_db"`` or ``"ebn0_db"``.
-        y: ``"ber"``, ``"bler"`` or ``"effective_se"``.
+        y: ``"ber"``, ``"bler"``, ``"effective_se"`` or ``"nmse"``.
         detectors: Only these.
         baselines: Add the analytical curves of a single run.
         title: Above the axes.
@@ -95,7 +95,7 @@ def write_overlay(
     runs = labelled(places)
     with styled(style):
         named = len(runs) > 1 or any(run.label for run in runs.values())
-        panel = Panel(overlay(runs, detectors, named), x, y)
+        panel = Panel(overlay(runs, detectors, named), x, y).measured()
     save(plot_panels([panel], title, style=style), output)
     write_csv(csv, [row for curve in panel.curves for row in curve.rows])
     curve_files.write_mat(mat, panel.curves)

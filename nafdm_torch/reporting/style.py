@@ -1,6 +1,7 @@
 """The look that all plots share, and saving them."""
 
 import io
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -58,6 +59,13 @@ DETECTOR_NAMES = {
     "sphere": "ML (sphere decoder)",
 }
 UNTRAINED = "_untrained"
+# Patterns at the end of a detector's name, and what a legend says for them.
+NAME_ENDINGS = {
+    UNTRAINED: "untrained",
+    "_perfect": "true channel",
+    "_pilot": "pilot alone",
+    "_joint": "joint",
+}
 AXIS_LABELS = {
     "snr_db": r"SNR, $E_s/N_0$ (dB)",
     "ebn0_db": r"$E_b/N_0$ (dB)",
@@ -68,6 +76,7 @@ AXIS_LABELS = {
     "multiplications": "Complex multiplications",
     "ber": "Bit error rate",
     "bler": "Block error rate",
+    "nmse": "NMSE of the channel",
     "effective_se": "Effective SE (bit/s/Hz, nominal band)",
 }
 
@@ -116,8 +125,10 @@ def line_style(index: int) -> dict[str, Any]:
 
 
 def detector_label(name: str) -> str:
-    kind = name.removesuffix(UNTRAINED)
-    return DETECTOR_NAMES.get(kind, kind) + ("" if kind == name else ", untrained")
+    for ending, words in NAME_ENDINGS.items():
+        if found := re.fullmatch(f"(.+){ending}", name):
+            return f"{detector_label(found[1])}, {found.expand(words)}"
+    return DETECTOR_NAMES.get(name, name)
 
 
 def tex_literal(text: object) -> str:

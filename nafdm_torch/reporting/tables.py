@@ -1,7 +1,8 @@
 """The closing tables of an evaluation."""
 
+import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from rich import box
 from rich.console import Console
@@ -52,6 +53,8 @@ def closing_tables(results: Results, targets: Sequence[float], axis: str) -> lis
         lines = [[f"{at:g}", *(cells.get((name, at), "") for name in curves)] for at in points]
         title = f"{rate.upper()}: {results.summary['title']}"
         tables.append(Table(title, [f"{unit} dB", *curves], lines))
+    if estimated := {name: rows for name, rows in curves.items() if "nmse" in rows[0]}:
+        tables.append(_nmse_table(estimated, axis, unit))
     for target in targets:
         needed = {name: crossing(rows, target, axis) for name, rows in curves.items()}
         header = ["Detector", f"{unit} dB (95 %)"]
@@ -65,11 +68,23 @@ def closing_tables(results: Results, targets: Sequence[float], axis: str) -> lis
     return tables
 
 
+def _nmse_table(curves: dict[str, list[dict[str, Any]]], axis: str, unit: str) -> Table:
+    def text(row: dict[str, Any]) -> str:
+        own, *bound = (10 * math.log10(row[k]) for k in ("nmse", "nmse_known_data") if k in row)
+        return f"{own:.1f}" + "".join(f" ({value:.1f})" for value in bound)
+
+    cells = {(name, row[axis]): text(row) for name, rows in curves.items() for row in rows}
+    points = sorted({point for _, point in cells})
+    lines = [[f"{at:g}", *(cells.get((name, at), "") for name in curves)] for at in points]
+    return Table("NMSE of the channel, dB (with known data)", [f"{unit} dB", *curves], lines)
+
+
 def notes(results: Results) -> list[str]:
     """What a reader of the tables must know."""
     lines = [
-        f"Nominal spectral efficiency {results.summary['nominal_se']:.3f} bit/s/Hz. It credits a "
-        "bandwidth of alpha, but a sampled chirp fills the whole band."
+        f"True spectral efficiency {results.true_se:.3f} payload bits a sample. Nominal spectral "
+        f"efficiency {results.summary['nominal_se']:.3f} bit/s/Hz: it credits a bandwidth of "
+        "alpha, but a sampled chirp fills the whole band."
     ]
     for row in results.rows():
         if row["budget_hits"]:

@@ -11,12 +11,12 @@ from typing import Any
 from torch import nn
 
 from nafdm_torch import analysis, checks
-from nafdm_torch.detectors.matching import prepare
 from nafdm_torch.digests import digest
 from nafdm_torch.errors import InputError, section
 from nafdm_torch.files.safe import owning
 from nafdm_torch.link import Link
 from nafdm_torch.progress import is_watched, progress_bar
+from nafdm_torch.receivers.calling import prepare
 from nafdm_torch.runs.export import Export
 from nafdm_torch.simulation import Executor, Results, StopRule, Tally
 from nafdm_torch.simulation.blocks import Job
@@ -54,7 +54,8 @@ def evaluate(
 
     Args:
         link: What is sent, and through what.
-        detectors: By name. Any module that maps ``(received, channel, noise_var)`` to logits.
+        detectors: By name. Any module that maps ``(received, channel, noise_var)`` to logits,
+            or a receiver, which maps ``(received, noise_var)`` to them.
         snr_db: The points as Es/N0, in a list, an array or a tensor; by default 5 to 30 dB.
         frame_errors: A detector ends a point with the block in which it has seen this many.
         max_frames: Or else after this many frames.

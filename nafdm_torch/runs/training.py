@@ -11,6 +11,7 @@ from nafdm_torch import checks
 from nafdm_torch.detectors.recipes import Recipe
 from nafdm_torch.errors import InputError, section
 from nafdm_torch.link import Frames, Link
+from nafdm_torch.receivers.loop import innermost
 from nafdm_torch.recordings import Convention, Reading, read_frames
 from nafdm_torch.training.fit import Fitting, TrainingOutcome
 from nafdm_torch.training.losses import LOSSES, Loss
@@ -66,7 +67,7 @@ def train(
 
     Args:
         link: What is sent, and through what. Its code is left out: detectors learn uncoded bits.
-        detector: Any module that maps ``(received, channel, noise_var)`` to logits.
+        detector: Any module that maps ``(received, channel, noise_var)`` to logits, or a receiver.
         snr_db: ``(low, high)``; each frame's SNR is uniform between them.
         steps: Optimiser steps.
         seed: Of the frames, and of what the network draws, such as dropout.
@@ -97,8 +98,11 @@ def train(
         recipe: In place of that of the detector's class.
         allow_mismatch: Only warn of a detector that was built for another waveform or alphabet.
     """
-    link = Link(link.waveform, link.constellation, link.channel, link.csi, backend=link.backend)
-    recipe, offset = recipe or Recipe.of(type(detector)), link.constellation.snr_offset_db
+    link = link.with_code(None)
+    recipe, offset = (
+        recipe or Recipe.of(type(innermost(detector))),
+        link.constellation.snr_offset_db,
+    )
     stored = _stored(
         link,
         data,

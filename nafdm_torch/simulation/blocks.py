@@ -2,16 +2,18 @@
 
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import nn
 
-from nafdm_torch.detectors.networks import detect_with, evaluating
+from nafdm_torch.detectors import Detection
+from nafdm_torch.detectors.networks import evaluating
 from nafdm_torch.errors import InputError
 from nafdm_torch.link import Frames, Link
+from nafdm_torch.receivers import Receiver, receive
 from nafdm_torch.simulation.tally import Tally
 from nafdm_torch.streams import Stream, generator_for, network_seed
 
@@ -74,7 +76,7 @@ class Job:
     def _count(self, name: str, frames: Frames, seed: int) -> Tally:
         with evaluating(detector := self.detectors[name], seed):
             started = time.perf_counter()
-            found = detect_with(detector, self.link.constellation, *frames.observation)
+            found = receive(detector, self.link, frames)
             seconds = time.perf_counter() - started
         if found.logits.sum().isnan() and found.logits.isnan().any():
             raise InputError(
@@ -86,6 +88,19 @@ class Job:
             shapes = f"{list(bits.shape)}, not {list(frames.payload.shape)}"
             raise InputError(f"the detector {name} returned bits of the shape {shapes}")
         errors = (bits ^ frames.payload).sum(-1)
-        return Tally.of(
+        tally = Tally.of(
             errors, 0 if hits is None else int(hits.sum()), seconds, frames.channel.origin
         )
+        return replace(tally, **_estimation_errors(detector, frames, found))
+
+
+def _estimation_errors(module: nn.Module, frames: Frames, found: Detection) -> dict[str, Any]:
+    if found.channel is None:
+        return {}
+    true = frames.channel
+    sums = {"channel_power": true.power(), "channel_error": true.squared_distance(found.channel)}
+    for receiver in (layer for layer in module.modules() if isinstance(layer, Receiver)):
+        with evaluating(receiver):
+            bound = receiver.with_known_data(frames.received, frames.noise_var, frames.bits)
+        sums["known_data_error"] = true.squared_distance(bound)
+    return {name: powers.double().sum().item() for name, powers in sums.items()}

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from torch import nn
 
 from nafdm_torch import checks
-from nafdm_torch.detectors.matching import prepare
 from nafdm_torch.link import Link
+from nafdm_torch.receivers.calling import prepare
 from nafdm_torch.simulation.blocks import Job, Task
 from nafdm_torch.simulation.executors import Executor, LocalExecutor
 from nafdm_torch.simulation.tally import Tally

@@ -13,7 +13,7 @@ from typing import Any
 from torch import nn
 
 from nafdm_torch import checks
-from nafdm_torch.analysis import Baseline, spectral_efficiency
+from nafdm_torch.analysis import Baseline, spectral_efficiency, true_spectral_efficiency
 from nafdm_torch.description import differences
 from nafdm_torch.detectors.weights import identify
 from nafdm_torch.errors import InputError, suggest
@@ -26,6 +26,7 @@ from nafdm_torch.simulation.tally import Tally
 FORMAT = "nafdm-torch results"
 FORMAT_VERSION = 1
 FILE_NAME = "results.json"
+CHANNEL_SUMS = ("channel_power", "channel_error", "known_data_error")
 PACKAGES = ("nafdm-torch", "torch", "numpy", "numba", "scipy", "sionna-no-rt", "ray")
 
 
@@ -62,6 +63,7 @@ class Results:
             "frames_per_block": link.frames_per_codeword,
             "snr_over_ebn0_db": link.snr_over_ebn0_db,
             "nominal_se": spectral_efficiency(link),
+            "true_se": true_spectral_efficiency(link),
         }
         named = {name: identify(detector) for name, detector in detectors.items()}
         return cls(link.describe(), seed, summary, named)
@@ -144,11 +146,23 @@ class Results:
             "effective_se": self.summary["nominal_se"] * (1 - ber),
             **{key: counts[key] for key in ("squared_errors", "budget_hits", "seconds")},
             "label": self.label,
+            "true_se": self.true_se,
+            **_estimation_columns(tally),
         }
 
-    def _groups_of(self, row: dict[str, Any]) -> dict[str, Any]:
-        groups = self.tallies[row["detector"], row["snr_db"]].groups
-        return {"groups": " ".join(",".join(map(str, group)) for group in groups)} if groups else {}
+    @property
+    def true_se(self) -> float:
+        """Payload bits a sample, prefix included. Version 0.1 stored the nominal one only."""
+        if "true_se" in self.summary:
+            return self.summary["true_se"]
+        return self.summary["nominal_se"] * self.link["waveform"].get("alpha", 1)
+
+    def _state_of(self, row: dict[str, Any]) -> dict[str, Any]:
+        """What resuming needs beyond the row, where there is any."""
+        tally = self.tallies[row["detector"], row["snr_db"]]
+        groups = " ".join(",".join(map(str, group)) for group in tally.groups)
+        state = {key: getattr(tally, key) for key in CHANNEL_SUMS} | {"groups": groups}
+        return {key: value for key, value in state.items() if value}
 
     def save(self, folder: Path | str) -> None:
         """Write ``results.json``, then the CSV files that follow from it, each atomically."""
@@ -160,7 +174,7 @@ class Results:
             "versions": {name: version for name in PACKAGES if (version := _version(name))},
             **{key: getattr(self, key) for key in ("label", "config", "link", "seed", "summary")},
             "detectors": self.detectors,
-            "rows": [row | self._groups_of(row) for row in rows],
+            "rows": [row | self._state_of(row) for row in rows],
             "baselines": baselines,
         }
         write_atomically(folder / FILE_NAME, json.dumps(content, indent=1) + "\n")
@@ -194,9 +208,17 @@ class Results:
 
 def _tally_of(row: dict[str, Any]) -> Tally:
     groups = tuple(tuple(map(int, group.split(","))) for group in row.get("groups", "").split())
-    return Tally(
-        **{f.name: row[f.name] for f in fields(Tally) if f.name != "groups"}, groups=groups
-    )
+    row = dict.fromkeys(CHANNEL_SUMS, 0.0) | row | {"groups": groups}
+    return Tally(**{f.name: row[f.name] for f in fields(Tally)})
+
+
+def _estimation_columns(tally: Tally) -> dict[str, float]:
+    errors = {"nmse": tally.channel_error, "nmse_known_data": tally.known_data_error}
+    return {
+        name: error / tally.channel_power
+        for name, error in errors.items()
+        if error and tally.channel_power
+    }
 
 
 @cache

@@ -19,6 +19,9 @@ class Tally:
         squared_errors: The sum over frames of the squared number of bit errors.
         budget_hits: Frames on which a search ran out of nodes.
         seconds: Time spent in the detector, summed over workers.
+        channel_power: Summed over the frames, if a receiver estimated their channel.
+        channel_error: The power of the estimates' errors, summed likewise.
+        known_data_error: The same when the estimator is told all the data.
         groups: On a stored channel: frames, bit errors and frame errors for each group of its
             realisations. A codeword counts once for each of the realisations that it met.
     """
@@ -29,6 +32,9 @@ class Tally:
     squared_errors: int = 0
     budget_hits: int = 0
     seconds: float = 0.0
+    channel_power: float = 0.0
+    channel_error: float = 0.0
+    known_data_error: float = 0.0
     groups: tuple[tuple[int, ...], ...] = ()
 
     @classmethod
@@ -49,7 +55,13 @@ class Tally:
             table.index_add_(0, met.flatten(), counts.repeat_interleave(met.shape[1], 0))
             groups = tuple(map(tuple, table.tolist()))
         return cls(
-            len(errors), int(sums[0]), int(sums[1]), int(sums[2]), budget_hits, seconds, groups
+            len(errors),
+            int(sums[0]),
+            int(sums[1]),
+            int(sums[2]),
+            budget_hits,
+            seconds,
+            groups=groups,
         )
 
     def __add__(self, other: "Tally") -> "Tally":

@@ -9,11 +9,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
+from nafdm_torch.channels import Channel
 from nafdm_torch.constellation import QAM
 from nafdm_torch.detectors import Layer
 
 MAX_PANELS = 12
 MAX_STEPS_DRAWN = 7
+MAPS_DRAWN, MAP_OVERSAMPLING, MAP_RANGE_DB = 3, 16, 40
 # Confidence |logit| at the bin edges: error probabilities from 0.5 down to about 1e-5.
 CONFIDENCE_EDGES = (0, 0.5, 1, 2, 3, 4, 5.5, 7, 9, 12)
 
@@ -65,6 +67,53 @@ def constellation_figure(stages: Sequence[Layer], qam: QAM, title: str) -> Figur
         axes.set(xlim=(-reach, reach), ylim=(-reach, reach), xticks=[-1, 0, 1], yticks=[-1, 0, 1])
         axes.set_title("Output" if index == len(stages) - 1 else f"Layer {index + 1}", fontsize=10)
     figure.suptitle(title)
+    return figure
+
+
+def nmse_figure(true: Channel, estimates: Sequence[Channel], point: str) -> Figure:
+    errors = [(true.squared_distance(e).sum() / true.power().sum()).item() for e in estimates]
+    figure = Figure(figsize=(5.5, 4), layout="constrained")
+    axes = figure.subplots()
+    axes.plot(range(1, len(errors) + 1), 10 * np.log10(errors), "o-")
+    axes.set(xlabel="Layer (the first has the pilot alone)", ylabel="NMSE of the channel (dB)")
+    axes.set(title=f"NMSE by layer, {point}", xlim=(0.5, len(errors) + 0.5))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.grid(alpha=0.3)
+    return figure
+
+
+def delay_doppler_figure(
+    true: Channel, estimates: Sequence[Channel], max_doppler: float, point: str
+) -> Figure:
+    """The spectrum of each tap in the first frames: true, estimated, and the error between them."""
+    flat = [c.with_taps(c.taps.flatten(0, -3)[:MAPS_DRAWN].cpu()) for c in (true, estimates[-1])]
+    delays = [*true.delays, *estimates[-1].delays]
+    rows, size = range(min(delays), max(delays) + 1), true.num_samples
+    taps = Channel.cat([*flat, Channel(torch.zeros(1, len(rows), size), list(rows))]).taps[:-1]
+    truth, found = taps.chunk(2)
+    reach = int((max_doppler + 1) * MAP_OVERSAMPLING)
+    spectra = torch.fft.ifft(torch.stack([truth, found, found - truth]), size * MAP_OVERSAMPLING)
+    bins = torch.arange(-reach, reach + 1) % spectra.shape[-1]
+    maps = 20 * (MAP_OVERSAMPLING * spectra[..., bins].abs()).clamp_min(1e-9).log10()
+
+    figure = Figure(figsize=(9, 1.9 * len(truth) + 0.8), layout="constrained")
+    grid = figure.subplots(len(truth), 3, sharex=True, sharey=True, squeeze=False)
+    edge = (reach + 0.5) / MAP_OVERSAMPLING
+    for (frame, column), axes in np.ndenumerate(grid):
+        image = axes.imshow(
+            maps[column, frame].numpy(),
+            extent=(-edge, edge, rows[0] - 0.5, rows[-1] + 0.5),
+            clim=(-MAP_RANGE_DB, 0),
+            origin="lower",
+            aspect="auto",
+            interpolation="nearest",
+        )
+        axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        axes.set_title("" if frame else ("True", "Estimated", "Error")[column], fontsize=10)
+    figure.colorbar(image, ax=grid, label="Power (dB)")
+    figure.supxlabel("Doppler (subcarrier spacings)", fontsize=10)
+    figure.supylabel("Delay (samples)", fontsize=10)
+    figure.suptitle(f"Delay-Doppler maps of {len(truth)} frames, {point}")
     return figure
 
 

@@ -14,11 +14,11 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 from nafdm_torch import checks
 from nafdm_torch.description import describe_callable, plain
 from nafdm_torch.detectors import Layer
-from nafdm_torch.detectors.matching import prepare
-from nafdm_torch.detectors.networks import detect_with
 from nafdm_torch.detectors.weights import identify
 from nafdm_torch.errors import InputError
 from nafdm_torch.link import Frames, Link
+from nafdm_torch.receivers.calling import prepare, receive
+from nafdm_torch.receivers.loop import innermost
 from nafdm_torch.streams import (
     RANGE_POSITIONS,
     Stream,
@@ -74,7 +74,7 @@ class DetectorTraining(LightningModule):
 
     def _check(self) -> None:
         link, data, size = self.link, self.data, self.link.waveform.num_subcarriers
-        dense = (getattr(self.detector, "dense_matrices", None) or 0) * size
+        dense = (getattr(innermost(self.detector), "dense_matrices", None) or 0) * size
         checks.fits_in_memory(
             f"a training step at num_subcarriers={size}",
             16 * size * data.batch_size * (dense + data.pool * len(link.channel.delays(size))),
@@ -145,8 +145,7 @@ class DetectorTraining(LightningModule):
         return loss
 
     def stages(self, frames: Frames) -> tuple[Layer, ...]:
-        qam = self.link.constellation
-        return detect_with(self.detector, qam, *frames.observation, trace=True).layers
+        return receive(self.detector, self.link, frames, trace=True).layers
 
     def _objective(self, frames: Frames, weights: Tensor) -> Tensor:
         *earlier, last = self.stages(frames)
@@ -169,7 +168,7 @@ class DetectorTraining(LightningModule):
             return None
         piece = self.validation_set.pieces[batch]
         with self.validation_set.showing(piece, self.detector) as frames:
-            found = detect_with(self.detector, self.link.constellation, *frames.observation)
+            found = receive(self.detector, self.link, frames)
         entropy = losses.cross_entropy(found.logits, frames.bits).sum() * self.link.frame_bits
         errors = (found.bits != frames.bits).count_nonzero()
         self._sums[piece.point] += torch.tensor(

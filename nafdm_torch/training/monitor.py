@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from torch.utils.tensorboard.summary import hparams
 
 from nafdm_torch.detectors import SoftID
+from nafdm_torch.receivers import receive
 from nafdm_torch.training import figures
 from nafdm_torch.training.best import KeepBest
 from nafdm_torch.training.module import DetectorTraining, ber_tags, validation_metrics
@@ -134,7 +135,8 @@ class Monitor(Callback):
         piece = min(points.pieces, key=lambda piece: abs(snr_db[piece.point] - middle))
         with points.showing(piece, module.detector) as frames:
             frames = frames[:TRACED_FRAMES]
-            stages = module.stages(frames)
+            found = receive(module.detector, module.link, frames, trace=True)
+        stages = found.layers
         by_layer = {
             float(number): ((stage.logits > 0) != frames.bits.bool()).float().mean().item()
             for number, stage in enumerate(stages, start=1)
@@ -149,6 +151,15 @@ class Monitor(Callback):
             ),
             "reliability": figures.reliability_figure(self.tables),
         }
+        if found.channel is not None:
+            estimates, framing = found.estimates or (found.channel,), module.link.framing
+            doppler = (
+                module.link.channel.max_doppler() if framing is None else framing.spread.max_doppler
+            )
+            pictures["nmse_by_layer"] = figures.nmse_figure(frames.channel, estimates, name)
+            pictures["delay_doppler"] = figures.delay_doppler_figure(
+                frames.channel, estimates, doppler, name
+            )
         if points.stored is None:
             named = {
                 type(module.detector).__name__: module.latest.ber,
@@ -172,7 +183,7 @@ def _reference_ber(module: DetectorTraining) -> dict[str, float]:
     detector, sums = SoftID(link.waveform, link.constellation), torch.zeros(len(points.names), 2)
     for piece in points.pieces:
         with points.showing(piece, detector) as frames:
-            errors = (detector(*frames.observation).bits != frames.bits).count_nonzero()
+            errors = (receive(detector, link, frames).bits != frames.bits).count_nonzero()
         sums[piece.point] += torch.tensor([errors.item(), frames.bits.numel()])
     return dict(zip(points.names, (sums[:, 0] / sums[:, 1]).tolist(), strict=True))
 

@@ -26,6 +26,8 @@ def check_ranges(link: Link, ranges: Ranges) -> None:
             raise InputError(f"{name} cannot vary, as {type(part).__name__} has no {name}{way}")
         if name == "alpha" and isinstance(part.alpha, Tensor):
             raise InputError("alpha cannot both vary and be learned; choose one")
+        if link.pilot is not None and name in ("alpha", "kappa"):
+            raise InputError(f"{name} cannot vary on a link with a pilot")
         for end in ends:
             _with_option(link, name, end)
 

@@ -56,4 +56,5 @@ def _flat(link: Link, frames: Frames) -> Frames:
         frames.received.detach().reshape(-1, size),
         frames.channel.with_taps(taps.expand(*shape, -1, -1).reshape(-1, *taps.shape[-2:])),
         torch.as_tensor(frames.noise_var).detach().expand(shape).reshape(-1),
+        link.framing,
     )

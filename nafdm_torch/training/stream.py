@@ -6,8 +6,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor, nn
 
-from nafdm_torch.detectors.networks import detect_with, evaluating
+from nafdm_torch.detectors.networks import evaluating
 from nafdm_torch.link import Frames, Link
+from nafdm_torch.receivers import receive
 from nafdm_torch.streams import POOL_SCORING, Stream, generator_for, network_seed
 from nafdm_torch.training.losses import cross_entropy
 from nafdm_torch.training.settings import DataSettings
@@ -46,7 +47,7 @@ def training_batch(
     weights = (data.snr_tilt * snr_db * math.log(10) / 10).softmax(0)
     if data.pool > 1:
         with evaluating(detector, network_seed(Stream.TRAINING, seed, number, POOL_SCORING)):
-            found = detect_with(detector, link.constellation, *frames.observation)
+            found = receive(detector, link, frames)
             losses = cross_entropy(found.logits, frames.bits).cpu()
         chance = losses.double().nan_to_num(0).sqrt() * weights + 1e-300
         chance = (1 - EVEN_SHARE) * chance / chance.sum() + EVEN_SHARE / count

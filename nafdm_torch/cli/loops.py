@@ -1,0 +1,85 @@
+"""The keys of a detector's section that put a loop round it."""
+
+from collections.abc import Iterator, Mapping
+from itertools import product
+from typing import Any
+
+from torch import nn
+
+from nafdm_torch import checks
+from nafdm_torch.cli.targets import build
+from nafdm_torch.description import accepted_options, locate
+from nafdm_torch.detectors.weights import StoredDetector
+from nafdm_torch.errors import InputError, no_effect, section
+from nafdm_torch.link import Link
+from nafdm_torch.receivers import Receiver
+from nafdm_torch.receivers.calling import takes_channel
+from nafdm_torch.receivers.loop import Loop, nested
+
+ESTIMATION_KEYS = ("estimator", "estimates", "power_profile")
+LOOP_KEYS = ("estimation", *ESTIMATION_KEYS, "frozen")
+#: A list under one of these stands for several detectors, whose names end like this.
+ENDINGS = {"estimation": "_{}"}
+
+
+def loop_keys(node: Any) -> tuple[str, ...]:
+    """Without those that the user's class has for its own arguments."""
+    named = isinstance(node, Mapping) and node.get("_target_") is not None
+    own = accepted_options(locate(node["_target_"])) if named else {}
+    return tuple(key for key in LOOP_KEYS if key not in own)
+
+
+def loop_settings(node: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: node[key] for key in loop_keys(node) if node.get(key) is not None}
+
+
+def variants(name: str, node: Mapping[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
+    """``estimation: [pilot, joint]`` gives the detectors ``<name>_pilot`` and ``<name>_joint``."""
+    lists = {k: v for k, v in loop_settings(node).items() if k in ENDINGS and isinstance(v, list)}
+    for key in (key for key, values in lists.items() if not values):
+        raise InputError(f"detectors.{name}.{key}=[] names nothing")
+    for values in product(*lists.values()):
+        chosen = dict(zip(lists, values, strict=True))
+        yield name + "".join(ENDINGS[k].format(v) for k, v in chosen.items()), {**node, **chosen}
+
+
+def in_loops(
+    detector: nn.Module, node: Mapping[str, Any], name: str, link: Link, shipped: bool = True
+) -> nn.Module:
+    """A weights file brings the loops that it was trained in, and the section's keys override."""
+    source, settings = node.get("weights"), loop_settings(node)
+    parts = [] if source in (None, "pretrained") else [*nested(StoredDetector.read(source))][:-1]
+    stored = {locate(part.detector["class"]): part for part in parts}
+
+    def wrapped(cls: type[Loop], inner: nn.Module, options: dict[str, Any], own: bool) -> Loop:
+        if own and cls in stored:
+            loop = cls(link, inner, **(cls.stored_options(stored[cls]) | options))
+            loop.take_values(stored[cls])
+            return loop
+        make = cls.pretrained if shipped and source == "pretrained" else cls
+        return make(link, inner, **options)
+
+    with section(name):
+        if checks.flag("frozen", settings.get("frozen", False)):
+            detector.requires_grad_(False)
+        trained = stored[Receiver].detector["estimation"] if Receiver in stored else "perfect"
+        estimation = settings.get("estimation", trained)
+        options = {key: settings[key] for key in ESTIMATION_KEYS if key in settings}
+        if checks.one_of("estimation", estimation, ("perfect", "pilot", "joint")) != "perfect":
+            if not takes_channel(detector):
+                raise InputError(
+                    f"estimation={estimation} is set for a network that takes no channel"
+                )
+            if isinstance(options.get("estimator"), Mapping):
+                options["estimator"] = build(options["estimator"], f"{name}.estimator")
+            options["estimation"] = estimation
+            detector = wrapped(Receiver, detector, options, estimation == trained)
+    return detector.to(link.waveform.device)
+
+
+def warn_of_idle_loop_keys(name: str, node: Mapping[str, Any], built: list[nn.Module]) -> None:
+    """``built`` holds every variant of the section."""
+    layers = [layer for module in built for layer in module.modules()]
+    if not any(isinstance(layer, Receiver) for layer in layers):
+        for key in loop_settings(node).keys() & set(ESTIMATION_KEYS):
+            no_effect(f"{name}.{key}", "with estimation=perfect")

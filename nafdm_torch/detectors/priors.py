@@ -1,0 +1,66 @@
+"""What is known of the bits before detection: from a decoder, or because a symbol is fixed."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nafdm_torch.constellation import QAM
+from nafdm_torch.errors import InputError
+
+#: Certain, for every purpose. Detectors work with no more, and the rest is added to their answer.
+MAX_PRIOR = 60.0
+# No filter is made for less variance than this, in squared half-spacings, however sure a prior is.
+PRIOR_FLOOR = 5e-3
+
+
+def takes_prior(function: Callable[..., Any]) -> bool:
+    return "prior" in inspect.signature(function).parameters
+
+
+def no_prior(name: str) -> InputError:
+    return InputError(
+        f"the detector {name} takes no prior; MMSE, UnfoldedEP, UnfoldedVAMP and WindowedEP do, "
+        "and so does a network with the argument prior"
+    )
+
+
+def flat_prior(prior: Tensor, shape: torch.Size, width: int, like: Tensor) -> Tensor:
+    """``[B, width]`` for frames of the batch shape ``shape``, as the real tensor ``like``."""
+    prior = torch.as_tensor(prior)
+    if not prior.is_floating_point():
+        raise InputError(f"prior must be real logits, but is {prior.dtype}")
+    if prior.isnan().any():
+        raise InputError("prior holds NaN values")
+    wanted = (*shape, width)
+    sizes = zip(reversed(prior.shape), reversed(wanted), strict=False)
+    if (
+        prior.shape[-1:] != (width,)
+        or prior.ndim > len(wanted)
+        or any(ours not in (1, theirs) for ours, theirs in sizes)
+    ):
+        raise InputError(f"prior has shape {list(prior.shape)}, but must be {list(wanted)}")
+    return prior.to(like).expand(wanted).reshape(shape.numel(), width)
+
+
+def prior_scores(qam: QAM, prior: Tensor | None, like: Tensor) -> Tensor:
+    """The log-probability of each level, ``[B, N, num_axes, Q]``, up to a constant.
+
+    Without a prior it is zero for all, in a shape that broadcasts.
+    """
+    if prior is None:
+        return like.new_zeros(1, 1, 1, qam.num_levels)
+    by_axis = qam.to_default_labels(prior).unflatten(-1, (-1, qam.bits_per_axis, qam.num_axes))
+    return by_axis.mT.to(like) @ (qam.level_labels.T.to(like) - 0.5)
+
+
+def prior_moments(qam: QAM, scores: Tensor) -> tuple[Tensor, Tensor]:
+    """Mean symbols ``[B, N]`` under :func:`prior_scores`, and their mean variance ``[B, 1]``."""
+    means, variances = qam.moments(scores)
+    return qam.from_axes(means), variances.sum(-1).mean(-1, keepdim=True)
+
+
+def least_variance(qam: QAM) -> float:
+    return PRIOR_FLOOR * qam.half_spacing**2

@@ -1,0 +1,16 @@
+"""Channel estimators, and the loops that go round a detector."""
+
+from nafdm_torch.receivers.calling import receive
+from nafdm_torch.receivers.estimator import ChannelEstimate, ChannelEstimator
+from nafdm_torch.receivers.receiver import Receiver
+from nafdm_torch.receivers.sparse import SparseEstimator
+from nafdm_torch.receivers.threshold import ThresholdEstimator
+
+__all__ = [
+    "ChannelEstimate",
+    "ChannelEstimator",
+    "Receiver",
+    "SparseEstimator",
+    "ThresholdEstimator",
+    "receive",
+]

@@ -1,0 +1,86 @@
+"""Calling a detector or a receiver on a link's frames, whatever pilot they have."""
+
+import inspect
+from dataclasses import replace
+from itertools import chain
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
+
+from nafdm_torch.channels import Channel
+from nafdm_torch.constellation import QAM
+from nafdm_torch.detectors.detection import Detection, Layer, as_detection
+from nafdm_torch.detectors.matching import refuse_mismatch
+from nafdm_torch.detectors.networks import (
+    detect_with,
+    evaluating,
+    takes_trace,
+    uses_prior,
+    weights_precision,
+)
+from nafdm_torch.detectors.priors import MAX_PRIOR
+from nafdm_torch.link import Frames, Link
+from nafdm_torch.pilots import Framing
+from nafdm_torch.receivers.loop import Loop
+from nafdm_torch.streams import Stream, generator_for, network_seed
+
+
+def prepare(name: str, module: Any, link: Link, seed: int, allow_mismatch: bool = False) -> None:
+    """Refuse a module that was built for another transmitter, and size its lazy layers."""
+    refuse_mismatch(name, module, link, allow_mismatch)
+    if any(map(is_lazy, chain(module.parameters(), module.buffers()))):
+        with evaluating(module, network_seed(Stream.ANALYSIS, seed)):
+            receive(module, link, link(2, 20.0, generator_for(Stream.ANALYSIS, seed)))
+
+
+def takes_channel(module: nn.Module) -> bool:
+    """False for a receiver: a module whose second argument is named ``noise_var``."""
+    if isinstance(module, Loop):
+        return module.needs_channel
+    return list(inspect.signature(module.forward).parameters)[1:2] != ["noise_var"]
+
+
+def receive(module: nn.Module, link: Link, frames: Frames, trace: bool = False) -> Detection:
+    """Any module's answer for the data of ``frames``. Only a detector is handed their channel."""
+    if isinstance(module, Loop):
+        seen = frames.observation if module.needs_channel else (frames.received, frames.noise_var)
+        return module(*seen, trace=trace)
+    if takes_channel(module):
+        return detect_data(module, link.constellation, link.framing, frames.observation, trace)
+    options = {"trace": True} if trace and takes_trace(module) else {}
+    shape, dtype = frames.noise_var.shape, weights_precision(module) or frames.received.dtype
+    received = frames.received.flatten(0, -2).to(dtype, copy=True)
+    answer = module(received, frames.noise_var.flatten().to(dtype.to_real(), copy=True), **options)
+    like = received[:, : link.frame_bits // link.constellation.bits_per_symbol]
+    found = as_detection(answer, link.constellation, like, type(module).__name__, trace)
+    return found.unflattened(shape)
+
+
+def detect_data(
+    detector: nn.Module,
+    qam: QAM,
+    framing: Framing | None,
+    observation: tuple[Tensor, Channel, Tensor],
+    trace: bool = False,
+    prior: Tensor | None = None,
+) -> Detection:
+    """A detector's answer for the data alone, on frames from ``Framing.without_pilot``.
+
+    One that takes a prior is told the symbols that stand in for the guards.
+    """
+    if framing is None or not framing.has_guards:
+        return detect_with(detector, qam, *observation, trace, prior)
+    if prior is None and uses_prior(detector):
+        prior = observation[0].real.new_zeros(len(framing.slots) * qam.bits_per_symbol)
+    if prior is not None:
+        prior = framing.placed(prior, torch.where(framing.filling > 0, MAX_PRIOR, -MAX_PRIOR))
+    found, pick = detect_with(detector, qam, *observation, trace, prior), framing.picked
+    return replace(
+        found,
+        symbols=pick(found.symbols),
+        bits=pick(found.bits),
+        logits=pick(found.logits),
+        layers=tuple(Layer(pick(logits), pick(soft), flag) for logits, soft, flag in found.layers),
+    )

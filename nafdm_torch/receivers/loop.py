@@ -1,0 +1,113 @@
+"""What the loops round a detector share, with their place in a weights file."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self
+
+from torch import Tensor, nn
+
+from nafdm_torch.constellation import QAM
+from nafdm_torch.description import Described, locate
+from nafdm_torch.detectors.matching import refuse_mismatch
+from nafdm_torch.detectors.weights import StoredDetector, built_as_stored, identify
+from nafdm_torch.errors import InputError
+from nafdm_torch.link import Link
+from nafdm_torch.waveforms import Waveform
+
+SHIPPED = Path(__file__).parent / "shipped"
+INNER = "detector"
+
+
+class Loop(Described):
+    """Holds a detector, or another loop, and calls it several times.
+
+    Attributes:
+        needs_channel: Whether it is called as a detector is, or as ``(received, noise_var)``.
+    """
+
+    needs_channel: bool
+
+    def __init__(self, link: Link, detector: nn.Module) -> None:
+        super().__init__()
+        refuse_mismatch(type(detector).__name__, detector, link)
+        self.waveform, self.constellation = link.waveform, link.constellation
+        self.framing, self.detector = link.framing, detector
+        self.options[INNER] = identify(detector, with_weights=False)
+        self.training = detector.training
+
+    @classmethod
+    def pretrained(cls, link: Link, detector: nn.Module, *arguments: Any, **options: Any) -> Self:
+        """With the values shipped for such a detector and link; hand-set if there are none."""
+        loop = cls(link, detector, *arguments, **options)
+        for path in sorted(SHIPPED.glob("*.pt")):
+            stored = StoredDetector.read(path)
+            if loop._was_shipped_as(stored, link) and loop.fits(stored):
+                loop.take_values(stored)
+        return loop
+
+    def _was_shipped_as(self, stored: StoredDetector, link: Link) -> bool:
+        def kind(loop: dict[str, Any], sent: dict[str, Any]) -> list[Any]:
+            pilot = sent.get("pilot", {}).get("class")
+            return [loop["class"], loop[INNER]["class"], pilot, sent["modulation"]["order"]]
+
+        return kind(stored.detector, stored.trained_for) == kind(self.describe(), link.describe())
+
+    def fits(self, stored: StoredDetector) -> bool:
+        ours, theirs = (_own(state) for state in (self.state_dict(), stored.state))
+        return {k: v.shape for k, v in ours.items()} == {k: v.shape for k, v in theirs.items()}
+
+    def take_values(self, stored: StoredDetector) -> None:
+        """Those of this loop, without the detector's."""
+        if not self.fits(stored):
+            raise InputError(
+                f"the weights in {stored.path} do not fit: they are for another number of "
+                "estimates or passes"
+            )
+        self.load_state_dict(_own(stored.state), strict=False)
+
+    @classmethod
+    def from_stored(
+        cls, stored: StoredDetector, waveform: Waveform, qam: QAM, **options: Any
+    ) -> Self:
+        """For ``load_detector``, whose ``options`` go to the detector in the middle."""
+        detector = built_as_stored(inside(stored), waveform, qam, **options)
+        loop = cls(cls.stored_link(stored, waveform, qam), detector, **cls.stored_options(stored))
+        loop.take_values(stored)
+        return loop.eval()
+
+    @classmethod
+    def stored_link(cls, stored: StoredDetector, waveform: Waveform, qam: QAM) -> Link:
+        raise NotImplementedError
+
+    @classmethod
+    def stored_options(cls, stored: StoredDetector) -> dict[str, Any]:
+        """The constructor's arguments after the link and the detector."""
+        raise NotImplementedError
+
+
+def innermost(module: nn.Module) -> nn.Module:
+    """The detector in the middle of any loops."""
+    return innermost(module.detector) if isinstance(module, Loop) else module
+
+
+def nested(stored: StoredDetector) -> Iterator[StoredDetector]:
+    """A weights file's loops from the outside in, and last its detector."""
+    yield stored
+    name = stored.detector.get("class", "")
+    if isinstance(stored.detector.get(INNER), dict) and issubclass(locate(name), Loop):
+        yield from nested(inside(stored))
+
+
+def inside(stored: StoredDetector) -> StoredDetector:
+    described = {k: v for k, v in stored.detector[INNER].items() if k != "layers"}
+    state = {
+        name.removeprefix(f"{INNER}."): value
+        for name, value in stored.state.items()
+        if name.startswith(f"{INNER}.") and not name.startswith(f"{INNER}.waveform.")
+    }
+    return replace(stored, detector=described, state=state)
+
+
+def _own(state: dict[str, Tensor]) -> dict[str, Tensor]:
+    return {k: v for k, v in state.items() if not k.startswith((f"{INNER}.", "waveform."))}
