@@ -43,10 +43,14 @@ bench: install
 WEIGHTS := $(foreach detector,unfolded_soft_id unfolded_pic unfolded_ep, \
 	$(foreach alpha,0.8 0.85 0.9,$(detector)-4qam-$(alpha))) \
 	$(foreach detector,unfolded_ep unfolded_vamp windowed_ep,$(detector)-4qam-0.7 $(detector)-16qam-0.85) \
-	unfolded_vamp-4qam-0.85 windowed_ep-4qam-0.85
+	unfolded_vamp-4qam-0.85 windowed_ep-4qam-0.85 windowed_ep-4qam-1.0
 part = $(word $(1),$(subst -, ,$*))
 
 weights: $(WEIGHTS:%=train-%)
+	rm -rf runs/weights/joint-gap
+	$(BIN)/python train.py detector=windowed_ep detector.estimation=joint detector.frozen=true \
+		pilot=gap waveform.num_subcarriers=256 output_dir=runs/weights/joint-gap
+	cp runs/weights/joint-gap/weights.pt nafdm_torch/receivers/shipped/joint-gap.pt
 
 train-%: install
 	rm -rf runs/weights/$*
@@ -58,6 +62,8 @@ train-%: install
 comparison ladder: install
 	$(BIN)/python -m benchmarks.comparison
 	$(BIN)/python -m benchmarks.long_frames
+	$(BIN)/python -m benchmarks.estimation
+	$(BIN)/python -m benchmarks.coding
 
 gallery: install
 	$(BIN)/nafdm-paper budget=full output_dir=runs/paper-full

@@ -13,7 +13,7 @@ from unittest import mock
 import torch
 
 import nafdm_torch as nt
-from benchmarks import arithmetic, peers
+from benchmarks import arithmetic, loop_speed, peers
 from benchmarks.timing import Trial, best_rates, machine, print_tables
 from nafdm_torch.cli.configs import CONF, read_yaml
 from nafdm_torch.reporting.tables import Table
@@ -324,4 +324,13 @@ def resources() -> Iterator[Table]:
 
 if __name__ == "__main__":
     print(f"{machine()}; the paper's link at {SNR_DB:g} dB\n")
-    print_tables(rates, growth, long_frames, windowed_parts, training, resources)
+    print_tables(
+        rates,
+        growth,
+        long_frames,
+        windowed_parts,
+        loop_speed.joint,
+        loop_speed.coded,
+        training,
+        resources,
+    )

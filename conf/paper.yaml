@@ -7,8 +7,8 @@ figure: all # a name from conf/figures, a YAML file of your own, or a list of th
 budget: quick
 budgets: # frames at each point; a figure's own stop section overrides them
   tiny: {frame_errors: 5, max_frames: 64, max_codewords: 4, point_step: 5}
-  quick: {frame_errors: 100, max_frames: 200000, max_codewords: 2000, point_step: 1}
-  full: {frame_errors: 1000, max_frames: 4000000, max_codewords: 20000, point_step: 1}
+  quick: {frame_errors: 100, max_frames: 200000, max_codewords: 10000, point_step: 1}
+  full: {frame_errors: 1000, max_frames: 4000000, max_codewords: 500000, point_step: 1}
 
 seed: 0
 device: cpu

@@ -53,7 +53,7 @@ if TYPE_CHECKING:
     )
     from nafdm_torch.link import Frames, Link
     from nafdm_torch.pilots import EmbeddedPilot, GapPilot, Pilot, SuperimposedPilot
-    from nafdm_torch.receivers import Receiver, SparseEstimator, ThresholdEstimator
+    from nafdm_torch.receivers import Receiver, SparseEstimator, ThresholdEstimator, TurboReceiver
     from nafdm_torch.reporting.overlay import plot
     from nafdm_torch.runs.evaluation import evaluate
     from nafdm_torch.runs.training import train
@@ -106,6 +106,7 @@ __all__ = [
     "SuperimposedPilot",
     "TDLChannel",
     "ThresholdEstimator",
+    "TurboReceiver",
     "UnfoldedEP",
     "UnfoldedPIC",
     "UnfoldedSoftID",

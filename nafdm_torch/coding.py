@@ -1,9 +1,9 @@
-"""5G LDPC coding over several frames, on Sionna's encoder and decoder."""
+"""5G LDPC coding over several frames."""
 
 import math
 from fractions import Fraction
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,24 +11,47 @@ from torch import Tensor
 
 from nafdm_torch import checks
 from nafdm_torch.description import Described
-from nafdm_torch.errors import InputError, import_extra
+from nafdm_torch.errors import InputError
+from nafdm_torch.ldpc import (
+    MAX_INFO_BITS,
+    MAX_LOGIT,
+    MIN_INFO_BITS,
+    Construction,
+    info_bit_choices,
+)
 
 DEFAULT_LENGTH = 768
-MAX_INFO_BITS = 8448
-# Sionna's decoder has no early stop. Most codewords need few iterations, so it is run in
-# stages, and a word that meets all its parity checks leaves after these many.
-EARLY_STOPS = (2, 3, 4, 6, 9, 13, 20, 30, 50)
+
+
+class Decoded(NamedTuple):
+    """A decoder's answer.
+
+    Attributes:
+        payload: The information bits as int8, ``[..., info_bits]``.
+        logits: A-posteriori, of the coded bits: the input plus ``extrinsic``.
+        extrinsic: What the other bits of the codeword say of each, ``[..., frames, frame_bits]``.
+        valid: ``[...]``, true where the decisions meet every parity check.
+    """
+
+    payload: Tensor
+    logits: Tensor
+    extrinsic: Tensor
+    valid: Tensor
 
 
 class LDPCCode(Described):
     """A 5G LDPC codeword, interleaved over a whole number of frames.
 
+    Sionna constructs the code. It is decoded by the sum-product algorithm on a flooding schedule,
+    until its parity checks hold.
+
     Args:
-        frame_bits: Coded bits that one frame carries.
+        frame_bits: Coded bits that one frame carries: ``link.frame_bits``.
         rate: Information bits over coded bits, as a number or as text such as ``"5/6"``.
         length: Coded bits, a multiple of ``frame_bits``. None takes the first length from 768 on
             that has the exact rate.
         iterations: The most belief-propagation iterations that a codeword gets.
+        backend: ``"auto"`` for the compiled decoder, or ``"sionna"`` for Sionna's.
     """
 
     def __init__(
@@ -37,10 +60,11 @@ class LDPCCode(Described):
         rate: float | str = "5/6",
         length: int | None = None,
         iterations: int = 20,
+        backend: str = "auto",
     ) -> None:
         super().__init__()
         self.frame_bits = frame_bits
-        ratio = Fraction(checks.real_number("rate", rate, 0.2, 0.92)).limit_denominator(1024)
+        ratio = Fraction(checks.positive_number("rate", rate, 1)).limit_denominator(1024)
         if length is None:
             step = math.lcm(frame_bits, ratio.denominator)
             step = step if step <= 4 * DEFAULT_LENGTH else frame_bits
@@ -52,23 +76,18 @@ class LDPCCode(Described):
                 f"length={length} does not fill whole frames of {frame_bits} bits; "
                 f"set it to a multiple, such as {below} or {below + frame_bits}"
             )
-        self.info_bits = round(self.length * ratio)
-        if not 12 <= self.info_bits <= MAX_INFO_BITS:
-            raise InputError(
-                f"length={length} at rate {ratio} has {self.info_bits} information bits, but 5G "
-                f"LDPC takes 12 to {MAX_INFO_BITS}; change the length, the rate or the frame size"
-            )
+        self.info_bits = _info_bits(self.length, ratio, rate)
         self.iterations = checks.whole_number("iterations", iterations, 1, checks.MAX_LAYERS)
-        # RandomState is frozen across NumPy releases, so the interleaver is too.
-        self._interleaver = torch.from_numpy(np.random.RandomState(0).permutation(self.length))
-        _ = self._sionna
+        self.backend = checks.one_of("backend", backend, ("auto", "sionna"))
+        _ = self.construction
 
     @cached_property
-    def _sionna(self) -> "_SionnaChain":
-        return _SionnaChain(self.info_bits, self.length)
+    def construction(self) -> Construction:
+        # RandomState is frozen across NumPy releases, so the interleaver is too.
+        return Construction(self.info_bits, np.random.RandomState(0).permutation(self.length))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_sionna"}
+        return {name: value for name, value in vars(self).items() if name != "construction"}
 
     def describe(self) -> dict[str, Any]:
         sizes = {"length": self.length, "info_bits": self.info_bits, "iterations": self.iterations}
@@ -77,51 +96,61 @@ class LDPCCode(Described):
     def encode(self, payload: Tensor) -> Tensor:
         """Information bits ``[..., info_bits]`` to coded bits ``[..., frames, frame_bits]``."""
         checks.last_dimension("payload", payload, self.info_bits)
-        coded = self._sionna.encoder(payload.cpu().float())[..., self._interleaver]
-        return coded.to(payload).unflatten(-1, (-1, self.frame_bits))
+        flat = payload.detach().reshape(-1, self.info_bits).cpu()
+        octets = flat.to(torch.uint8)
+        whole = not flat.is_floating_point() or torch.equal(octets.to(flat), flat)
+        if flat.numel() and not (whole and flat.min() >= 0 and flat.max() <= 1):
+            raise InputError("payload holds values other than 0 and 1")
+        coded = torch.from_numpy(self.construction.encode(octets.numpy())).to(payload)
+        return coded.reshape(*payload.shape[:-1], self.length // self.frame_bits, self.frame_bits)
 
     def decode(self, logits: Tensor) -> Tensor:
         """Logits log P(1)/P(0) ``[..., frames, frame_bits]`` to bits ``[..., info_bits]``."""
-        flat = logits.detach().flatten(-2).cpu().float()
-        checks.last_dimension("the logits of a codeword", flat, self.length)
-        flat = flat.reshape(-1, self.length)[:, self._interleaver.argsort()]
-        payload = torch.empty(len(flat), self.info_bits, dtype=torch.int8)
-        waiting, messages, done = torch.arange(len(flat)), None, 0
-        for stop in (*(n for n in EARLY_STOPS if n < self.iterations), self.iterations):
-            if len(waiting):
-                payload[waiting], messages, valid = self._sionna.decode(
-                    flat[waiting], stop - done, messages
-                )
-                waiting, messages, done = waiting[~valid], messages[~valid], stop
+        payload, _, _ = self._decode(logits, soft=False)
         return payload.reshape(*logits.shape[:-2], self.info_bits).to(logits.device)
 
-
-class _SionnaChain:
-    """No module, so that a cast or move of the link leaves Sionna's blocks as they were built."""
-
-    def __init__(self, info_bits: int, length: int) -> None:
-        ldpc = import_extra("sionna.phy.fec.ldpc", "code=ldpc")
-        where = {"precision": "single", "device": "cpu"}
-        try:
-            self.encoder = ldpc.LDPC5GEncoder(info_bits, length, **where)
-        except ValueError as error:
-            raise InputError(
-                f"length={length} with {info_bits} information bits: {error}"
-            ) from error
-        self.decoder = ldpc.LDPC5GDecoder(
-            self.encoder, v2c_callbacks=[self._watch], return_state=True, **where
+    def decode_soft(self, logits: Tensor) -> Decoded:
+        """As :meth:`decode`, with soft output. Neither carries a gradient."""
+        logits = logits.detach()
+        payload, extrinsic, valid = self._decode(logits, soft=True)
+        shape, extrinsic = logits.shape[:-2], extrinsic.to(logits).reshape(logits.shape)
+        payload = payload.reshape(*shape, self.info_bits).to(logits.device)
+        return Decoded(
+            payload, logits + extrinsic, extrinsic, valid.reshape(shape).to(logits.device)
         )
-        self.beliefs = torch.empty(0)
 
-    def _watch(self, messages: Tensor, iteration: int, beliefs: Tensor) -> Tensor:
-        self.beliefs = beliefs
-        return messages
+    def _decode(self, logits: Tensor, soft: bool) -> tuple[Tensor, Tensor, Tensor]:
+        if logits.ndim < 2 or logits.shape[-2:].numel() != self.length:
+            raise InputError(
+                f"logits has shape {list(logits.shape)}, but a codeword is "
+                f"[..., {self.length // self.frame_bits}, {self.frame_bits}]"
+            )
+        flat = logits.detach().reshape(-1, self.length).cpu().float()
+        if flat.sum().isnan() and flat.isnan().any():
+            raise InputError("logits holds NaN values")
+        if self.backend == "sionna":
+            return self.construction.decode(flat, self.iterations)
+        from nafdm_torch.kernels.ldpc import decode
 
-    def decode(
-        self, logits: Tensor, iterations: int, messages: Tensor | None
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Information bits, messages to go on from, and which words are decided codewords."""
-        payload, state = self.decoder(logits, num_iter=iterations, msg_v2c=messages)
-        syndrome = self.decoder.pcm @ (self.beliefs <= 0).T.float().numpy()
-        valid = torch.from_numpy(~(syndrome % 2).any(0)) & (self.beliefs != 0).all(1)
-        return payload.to(torch.int8), state, valid
+        return decode(self.construction.graph, flat, self.iterations, MAX_LOGIT, soft)
+
+
+def _info_bits(length: int, ratio: Fraction, rate: float | str) -> int:
+    """The nearest to ``ratio`` that Sionna's encoder takes, if only rounding lies between them."""
+    wanted, choices = length * ratio, info_bit_choices(length)
+    if (rounded := round(wanted)) in choices:
+        return rounded
+    if not len(choices):
+        raise InputError(
+            f"length={length} fits no 5G LDPC code, which has {MIN_INFO_BITS} to {MAX_INFO_BITS} "
+            "information bits and a rate from 1/5, or above 3840 bits from 1/3, to 0.95; change "
+            "the length or the frame size"
+        )
+    nearest = int(choices[np.abs(choices - float(wanted)).argmin()])
+    if abs(nearest - wanted) < 1:
+        return nearest
+    raise InputError(
+        f"rate={rate} at length={length} has {rounded} information bits, which Sionna's 5G "
+        f"encoder does not take; the nearest rate that it does is {Fraction(nearest, length)} "
+        f"({nearest / length:.3f})"
+    )

@@ -8,7 +8,7 @@ from support import ROOT
 
 LAYERS = [
     "cli", "paper", "runs", "reporting", "training simulation", "analysis recordings", "receivers",
-    "detectors", "link pilots coding", "kernels", "kernels.simd",
+    "detectors", "link pilots coding ldpc", "kernels", "kernels.simd",
     "waveforms channels constellation",
     "files streams description digests progress checks errors former_names",
 ]  # fmt: skip

@@ -10,6 +10,7 @@ from support import DOUBLE, paper_link, seeded
 
 import nafdm_torch as nt
 from nafdm_torch.detectors.networks import detect_with
+from nafdm_torch.detectors.weights import identify
 
 TAKERS = [nt.MMSE, nt.UnfoldedEP, nt.UnfoldedVAMP, nt.WindowedEP]
 every_taker = pytest.mark.parametrize("cls", TAKERS)
@@ -123,3 +124,20 @@ def test_a_bad_prior_is_named(prior, cause):
     link = paper_link()
     with pytest.raises(nt.InputError, match=cause):
         build(nt.MMSE, link)(*link(2, 9.0, seeded()).observation, prior=prior)
+
+
+@torch.no_grad()
+def test_calibrated_ep_decides_alike_and_states_its_errors_beyond_a_logit_of_9():
+    link = paper_link()
+    frames = link(40_000, 11.0, seeded())
+    plain, calibrated = (build(nt.UnfoldedEP, link, calibrated=flag) for flag in (False, True))
+    assert "calibrated" not in identify(plain) and identify(calibrated)["calibrated"]
+    before, after = (detector(*frames.observation) for detector in (plain, calibrated))
+    assert torch.equal(before.bits, after.bits)
+    ratios = []
+    for found in (before, after):
+        sure = found.logits.abs() > 9
+        stated = torch.sigmoid(-found.logits.abs()[sure]).sum()
+        ratios.append((found.bits != frames.bits)[sure].sum() / stated)
+    # About 50 errors, which come in pairs.
+    assert ratios[0] > 5 and abs(ratios[1].log()) < 4 / 25**0.5

@@ -13,9 +13,9 @@ from nafdm_torch.channels import ChannelModel, DoublySelectiveChannel, Imperfect
 from nafdm_torch.cli.app import Config, resolve
 from nafdm_torch.cli.configs import ConfigCatalog, merged
 from nafdm_torch.cli.loops import (
+    has_loop,
     in_loops,
     loop_keys,
-    loop_settings,
     variants,
     warn_of_idle_loop_keys,
 )
@@ -138,8 +138,7 @@ def build_untrained(node: Config, recipe: Recipe, link: Link, seed: int) -> nn.M
 
     A loop starts from its hand-set values, round the shipped detector.
     """
-    looped = loop_settings(node).get("estimation", "perfect") != "perfect"
-    if node.get("weights") is None or (node["weights"] == "pretrained" and not looped):
+    if node.get("weights") is None or (node["weights"] == "pretrained" and not has_loop(node)):
         node = recipe.start_options(link.constellation) | node | {"weights": None}
     detector = build_detector(node, "detector", link.waveform, link.constellation, seed=seed)
     detector = in_loops(detector, node, "detector", link, shipped=False)

@@ -74,13 +74,15 @@ def _idle(command: str, config: Config, typed: list[str]) -> Iterator[tuple[str,
         for name in config["budgets"].keys() - {"quick", at("budget")}:
             yield from if_typed(f"budgets.{name}", f"at budget={at('budget')}")
     if command == "train":
-        yield from if_typed("code", "in training, which is on uncoded bits")
+        passes = at("detector.passes") not in (None, 1)
+        if not passes:
+            yield from if_typed(
+                "code", "in training, which is on uncoded bits unless detector.passes is set"
+            )
         if not at("waveform.learnable"):
             yield "optimizer.waveform_lr", 1e-4, "without waveform.learnable"
-        if at("detector.weights") == "pretrained" and at("detector.estimation") in (
-            None,
-            "perfect",
-        ):
+        looped = passes or at("detector.estimation") not in (None, "perfect")
+        if at("detector.weights") == "pretrained" and not looped:
             yield from if_typed(
                 "detector.weights", "as pretrained: training starts anew, or from a file"
             )

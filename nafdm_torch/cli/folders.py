@@ -15,6 +15,7 @@ from nafdm_torch.digests import digest
 # keys that version 0.1 lacked count only where they differ from these values.
 LATER_KEYS: dict[str, Any] = {
     "callbacks": {},
+    "code.backend": "auto",
     "channel.pulse": None,
     "channel.whole_dopplers": False,
     "pilot": {"_target_": None},

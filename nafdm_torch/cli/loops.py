@@ -12,14 +12,14 @@ from nafdm_torch.description import accepted_options, locate
 from nafdm_torch.detectors.weights import StoredDetector
 from nafdm_torch.errors import InputError, no_effect, section
 from nafdm_torch.link import Link
-from nafdm_torch.receivers import Receiver
+from nafdm_torch.receivers import Receiver, TurboReceiver
 from nafdm_torch.receivers.calling import takes_channel
 from nafdm_torch.receivers.loop import Loop, nested
 
 ESTIMATION_KEYS = ("estimator", "estimates", "power_profile")
-LOOP_KEYS = ("estimation", *ESTIMATION_KEYS, "frozen")
+LOOP_KEYS = ("estimation", *ESTIMATION_KEYS, "passes", "prior_scale", "frozen")
 #: A list under one of these stands for several detectors, whose names end like this.
-ENDINGS = {"estimation": "_{}"}
+ENDINGS = {"estimation": "_{}", "passes": "_passes{}"}
 
 
 def loop_keys(node: Any) -> tuple[str, ...]:
@@ -31,6 +31,14 @@ def loop_keys(node: Any) -> tuple[str, ...]:
 
 def loop_settings(node: Mapping[str, Any]) -> dict[str, Any]:
     return {key: node[key] for key in loop_keys(node) if node.get(key) is not None}
+
+
+def has_passes(node: Mapping[str, Any]) -> bool:
+    return loop_settings(node).get("passes", 1) != 1
+
+
+def has_loop(node: Mapping[str, Any]) -> bool:
+    return has_passes(node) or loop_settings(node).get("estimation", "perfect") != "perfect"
 
 
 def variants(name: str, node: Mapping[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
@@ -52,6 +60,8 @@ def in_loops(
     stored = {locate(part.detector["class"]): part for part in parts}
 
     def wrapped(cls: type[Loop], inner: nn.Module, options: dict[str, Any], own: bool) -> Loop:
+        if "prior_scale" in options:
+            return cls(link, inner, **options)
         if own and cls in stored:
             loop = cls(link, inner, **(cls.stored_options(stored[cls]) | options))
             loop.take_values(stored[cls])
@@ -74,6 +84,15 @@ def in_loops(
                 options["estimator"] = build(options["estimator"], f"{name}.estimator")
             options["estimation"] = estimation
             detector = wrapped(Receiver, detector, options, estimation == trained)
+        trained_passes = stored[TurboReceiver].detector["passes"] if TurboReceiver in stored else 1
+        passes = checks.whole_number(
+            "passes", settings.get("passes", trained_passes if link.code else 1), 1
+        )
+        if passes > 1:
+            options = {"passes": passes} | {
+                k: settings[k] for k in ("prior_scale",) if k in settings
+            }
+            detector = wrapped(TurboReceiver, detector, options, passes == trained_passes)
     return detector.to(link.waveform.device)
 
 
@@ -83,3 +102,7 @@ def warn_of_idle_loop_keys(name: str, node: Mapping[str, Any], built: list[nn.Mo
     if not any(isinstance(layer, Receiver) for layer in layers):
         for key in loop_settings(node).keys() & set(ESTIMATION_KEYS):
             no_effect(f"{name}.{key}", "with estimation=perfect")
+    if "prior_scale" in loop_settings(node) and not any(
+        isinstance(m, TurboReceiver) for m in built
+    ):
+        no_effect(f"{name}.prior_scale", "with passes=1")

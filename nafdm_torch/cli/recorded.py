@@ -8,7 +8,7 @@ from nafdm_torch.channels import DoublySelectiveChannel, Pulse
 from nafdm_torch.cli import build
 from nafdm_torch.cli.app import Config
 from nafdm_torch.cli.effects import typed_keys
-from nafdm_torch.cli.loops import in_loops, loop_settings, warn_of_idle_loop_keys
+from nafdm_torch.cli.loops import has_passes, in_loops, loop_settings, warn_of_idle_loop_keys
 from nafdm_torch.constellation import QAM
 from nafdm_torch.detectors.weights import rebuild
 from nafdm_torch.errors import InputError
@@ -72,6 +72,8 @@ def _is_ours(described: dict[str, Any] | None) -> bool:
 
 def build_recorded_detector(node: Config, variables: Variables, link: Link) -> nn.Module:
     """Frames with a pilot and no channel get joint estimation, unless another is set."""
+    if has_passes(node):
+        raise InputError("detector.passes needs a code, and nafdm-detect does not decode")
     if link.pilot and not variables.has_channel and "estimation" not in loop_settings(node):
         node = node | {"estimation": "joint"}
     trained = variables.link or describe_transmitter(link.waveform, link.constellation)

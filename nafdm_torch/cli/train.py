@@ -16,13 +16,12 @@ def main() -> None:
 
 def train(config: Config, _: ConfigCatalog) -> None:
     from nafdm_torch.cli import build
+    from nafdm_torch.cli.loops import has_passes
     from nafdm_torch.detectors.recipes import Recipe
 
-    # Detectors learn from uncoded bits, so a code in a shared experiment file changes nothing.
-    link, seed = (
-        build.build_link(config | {"code": {"_target_": None}}),
-        checks.seed(config["seed"]),
-    )
+    # Only passes learn from a code, so one in a shared experiment file changes nothing else.
+    uncoded = {} if has_passes(config["detector"]) else {"code": {"_target_": None}}
+    link, seed = build.build_link(config | uncoded), checks.seed(config["seed"])
     if link.derived:
         print(link.derived, flush=True)
     recipe = Recipe.read(config["detector"].get("training"))

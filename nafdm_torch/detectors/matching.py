@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from nafdm_torch.coding import LDPCCode
 from nafdm_torch.constellation import QAM
 from nafdm_torch.description import differences
 from nafdm_torch.errors import InputError, LinkMismatchWarning
@@ -30,6 +31,9 @@ def refuse_mismatch(name: str, detector: Any, link: Link, only_warn: bool = Fals
     framing = getattr(detector, "framing", None)
     if isinstance(framing, Framing) and not (link.framing and framing.sends_as(link.framing)):
         found.append("another pilot")
+    code = getattr(detector, "code", None)
+    if isinstance(code, LDPCCode) and not (link.code and _same_code(code, link.code)):
+        found.append("another code")
     if found:
         message = f"the detector {name} was built for another link, with {', '.join(found)}"
         if not only_warn:
@@ -67,3 +71,7 @@ def _same_waveform(ours: Waveform, sent: Waveform) -> bool:
 
 def _same_alphabet(ours: QAM, sent: QAM) -> bool:
     return (ours.order, ours.labels) == (sent.order, sent.labels)
+
+
+def _same_code(ours: LDPCCode, sent: LDPCCode) -> bool:
+    return ours.describe() == sent.describe()

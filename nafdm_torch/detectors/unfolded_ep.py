@@ -1,13 +1,15 @@
 """Unrolled expectation propagation over the real axes."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
+import torch
 from torch import Tensor
 
+from nafdm_torch import checks
 from nafdm_torch.channels import Channel
 from nafdm_torch.constellation import QAM
-from nafdm_torch.detectors.detection import Layer
+from nafdm_torch.detectors.detection import Detection, Layer, decided
 from nafdm_torch.detectors.learned import LearnedDetector
 from nafdm_torch.detectors.linear import matched_filter, real_system
 from nafdm_torch.detectors.propagation import EPLayers
@@ -16,6 +18,10 @@ from nafdm_torch.waveforms import Waveform
 
 if TYPE_CHECKING:
     from nafdm_torch.kernels.launch import Launch
+
+# The shipped weights' logits are true up to the first. Beyond it, the true ones grow as a logarithm
+# with the second as its scale. Both were fitted on the paper's link near 11 dB.
+TRUSTED_LOGIT, DOUBT_SCALE = 6.0, 3.2
 
 
 class UnfoldedEP(EPLayers, LearnedDetector):
@@ -37,9 +43,12 @@ class UnfoldedEP(EPLayers, LearnedDetector):
         negative_precision: A refit can come out with a negative precision. ``"drop"`` keeps the
             old stand-in, as the textbook does. ``"clip"`` raises it to a learned least precision
             and still matches the mean, which is continuous and trains better.
+        calibrated: Draw in the large logits, which are too confident. No decision changes without
+            a prior.
     """
 
     start_values = ("damping", "variance_floor", "relative_floor")
+    later_options: ClassVar = {"calibrated": False}
     dense_matrices = 16
     # Its variances are differences of entries of an inverse, which costs another digit.
     single_precision_snr = 1e3
@@ -53,10 +62,32 @@ class UnfoldedEP(EPLayers, LearnedDetector):
         variance_floor: float | Sequence[float] = 1e-6,
         relative_floor: float | Sequence[float] = 1e-12,
         negative_precision: str = "drop",
+        calibrated: bool = False,
         **options: Any,
     ) -> None:
         super().__init__(waveform, constellation, **options)
         self._add_layers(iterations, damping, variance_floor, relative_floor, negative_precision)
+        self.calibrated = checks.flag("calibrated", calibrated)
+
+    def _run(
+        self,
+        received: Tensor,
+        channel: Channel,
+        noise_var: Tensor,
+        delicate: Tensor,
+        trace: bool,
+        prior: Tensor | None = None,
+    ) -> Detection:
+        found = super()._run(received, channel, noise_var, delicate, trace, prior)
+        if not self.calibrated:
+            return found
+        *earlier, last = found.layers or (Layer(found.logits, found.symbols),)
+        own = last.logits if prior is None else last.logits - prior
+        excess = (own.abs() - TRUSTED_LOGIT).relu()
+        cut = own.sign() * (excess - DOUBT_SCALE * torch.log1p(excess / DOUBT_SCALE))
+        return decided(
+            (*earlier, last._replace(logits=last.logits - cut)), self.constellation, trace
+        )
 
     def detect(
         self, received: Tensor, channel: Channel, noise_var: Tensor, prior: Tensor | None = None

@@ -33,7 +33,12 @@ Network = TypeVar("Network", bound=nn.Module)
 
 
 def describe_detector(detector: nn.Module) -> dict[str, Any]:
-    return {key: value for key, value in describe(detector).items() if key not in RUNTIME_OPTIONS}
+    later = getattr(detector, "later_options", {})
+    return {
+        key: value
+        for key, value in describe(detector).items()
+        if key not in RUNTIME_OPTIONS and (key not in later or value != later[key])
+    }
 
 
 def own_state(detector: nn.Module) -> dict[str, Tensor]:

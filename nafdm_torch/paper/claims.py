@@ -16,6 +16,7 @@ from nafdm_torch.waveforms import NAFDM, NOTFS
 DECIBELS = 0.5
 
 FLOOR = "Algorithm 1 as written has a floor above BER 1e-4 at this alpha (see error_floor)."
+BEST = "With EP in 4 passes"
 CODE = "The paper names no code length, interleaver or output LLR: see the gallery's notes."
 
 
@@ -155,15 +156,21 @@ def _coded(data: Mapping[str, Rows]) -> Iterator[Claim]:
         point = overtaking(equal.curve(name.lower()), equal.curve(rival.lower()), "ebn0_db")
         yield _near(f"Eb/N0 at which coded {name} first beats uncoded {rival}", paper, point, CODE)
     cause = "The floor of Algorithm 1 passes through the code (see coded_vs_uncoded)."
-    gain = equal.at(1e-5, "afdm").minus(equal.at(1e-5, "nafdm"))
-    yield _near("Coded nAFDM over uncoded AFDM at BER 1e-5", 6.83, gain, cause)
+    text, uncoded = "Coded nAFDM over uncoded AFDM at BER 1e-5", equal.at(1e-5, "afdm")
+    cause += f" {BEST}: {uncoded.minus(equal.at(1e-5, 'nafdm_best', 'unfolded_ep')).text()}."
+    yield _near(text, 6.83, uncoded.minus(equal.at(1e-5, "nafdm")), cause)
     coded = _Figure(data["coded_by_waveform"], "ebn0_db")
-    needed = coded.at(1e-4, "nafdm")
+    needed, best = coded.at(1e-4, "nafdm"), coded.at(1e-4, "nafdm_best", "unfolded_ep")
     for name, paper in (("OCDM", 2.06), ("OFDM", 3.22), ("SEFDM", 3.94)):
-        gain = coded.at(1e-4, name.lower()).minus(needed)
-        yield _near(f"Coded nAFDM (alpha 0.9) over coded {name} at BER 1e-4", paper, gain, CODE)
+        text = f"Coded nAFDM (alpha 0.9) over coded {name} at BER 1e-4"
+        theirs = coded.at(1e-4, name.lower())
+        cause = f"{CODE} {BEST} for nAFDM alone: {theirs.minus(best).text()}."
+        yield _near(text, paper, theirs.minus(needed), cause)
     loss = needed.minus(coded.at(1e-4, "afdm"))
-    yield _alike("Loss of coded nAFDM (alpha 0.9) against coded AFDM at BER 1e-4", loss, CODE)
+    cause = (
+        f"{CODE} {BEST} for both: {best.minus(coded.at(1e-4, 'afdm_best', 'unfolded_ep')).text()}."
+    )
+    yield _alike("Loss of coded nAFDM (alpha 0.9) against coded AFDM at BER 1e-4", loss, cause)
 
 
 def _pruning(data: Mapping[str, Rows]) -> Iterator[Claim]:

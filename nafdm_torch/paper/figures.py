@@ -1,5 +1,6 @@
 """A figure config, and what each ``kind`` of it computes and draws."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -24,10 +25,19 @@ from nafdm_torch.waveforms.ici import prune_ici
 
 Config = dict[str, Any]
 
-FIGURE_KEYS = ("kind", "title", "shared", "runs", "panels", "colour_by", "detector_labels")
+FIGURE_KEYS = (
+    "kind",
+    "title",
+    "shared",
+    "runs",
+    "panels",
+    "colour_by",
+    "detector_labels",
+    "frame_share",
+)
 # What a run may hold beside the keys of an evaluation.
 RUN_KEYS = ("alphas", "delay", "doppler", "ici_span", "sizes")
-PANEL_KEYS = ("y", "runs", "title", "snr_db")
+PANEL_KEYS = ("x", "y", "runs", "title", "snr_db")
 
 
 class Composer(Protocol):
@@ -72,6 +82,7 @@ class FigureJob:
         for panel in self.panels:
             check_keys(panel, PANEL_KEYS, "panels")
             checks.one_of("panels.y", panel.get("y"), ("ber", "bler", "effective_se", "nmse"))
+            checks.one_of("panels.x", panel.get("x", "snr_db"), ("snr_db", "ebn0_db"))
             for name in panel.get("runs", ()):
                 checks.one_of("panels.runs", name, self.spec["runs"])
 
@@ -99,9 +110,10 @@ class FigureJob:
         """Run or resume one evaluation, and return its rows at the figure's points."""
         config, budget = self.config(settings), self.budget
         limit = budget["max_frames" if config["code"]["_target_"] is None else "max_codewords"]
+        share = checks.positive_number("frame_share", self.spec.get("frame_share", 1), 1)
         stop = {
             "frame_errors": budget["frame_errors"],
-            "max_frames": limit,
+            "max_frames": math.ceil(checks.whole_number("max_frames", limit, 1) * share),
             "skip_after_clean": thin,
         }
         config["stop"] = stop | settings.get("stop", {})
@@ -146,7 +158,7 @@ def _curves(job: FigureJob) -> tuple[Figure, Rows]:
     panels = [
         Panel(
             [c for run in panel.get("runs", curves) for c in curves[run]],
-            job.axis,
+            panel.get("x", job.axis),
             panel["y"],
             panel.get("title", ""),
         )

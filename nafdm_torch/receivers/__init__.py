@@ -5,6 +5,7 @@ from nafdm_torch.receivers.estimator import ChannelEstimate, ChannelEstimator
 from nafdm_torch.receivers.receiver import Receiver
 from nafdm_torch.receivers.sparse import SparseEstimator
 from nafdm_torch.receivers.threshold import ThresholdEstimator
+from nafdm_torch.receivers.turbo import TurboReceiver
 
 __all__ = [
     "ChannelEstimate",
@@ -12,5 +13,6 @@ __all__ = [
     "Receiver",
     "SparseEstimator",
     "ThresholdEstimator",
+    "TurboReceiver",
     "receive",
 ]

@@ -153,7 +153,7 @@ class Receiver(Loop):
             trace: Also return the detector's answer after each estimate, and those estimates.
             prior: Logits for the data, which the detector must be able to take.
         """
-        shape, received, variance = _flat(self.basis.size, received, noise_var)
+        shape, received, variance = flat_frames(self.basis.size, received, noise_var)
         if prior is not None:
             width = len(self.framing.slots) * self.constellation.bits_per_symbol
             prior = flat_prior(prior, shape, width, received.real)
@@ -262,7 +262,7 @@ class Receiver(Loop):
     @torch.no_grad()
     def with_known_data(self, received: Tensor, noise_var: Tensor, bits: Tensor) -> Channel:
         """The estimate that the whole frames would give if their ``bits`` were known."""
-        shape, received, variance = _flat(self.basis.size, received, noise_var)
+        shape, received, variance = flat_frames(self.basis.size, received, noise_var)
         assert variance is not None
         symbols = self.constellation.map(bits.reshape(len(received), -1), received.dtype)
         parts = []
@@ -284,9 +284,10 @@ class Receiver(Loop):
         return paths_in(found.channel, self.basis, torch.maximum(found.noise_var, floor))
 
 
-def _flat(
+def flat_frames(
     size: int, received: Tensor, noise_var: Tensor | float | None
 ) -> tuple[torch.Size, Tensor, Tensor | None]:
+    """The common batch shape, and the checked frames and their noise in one dimension."""
     if isinstance(noise_var, Channel):
         raise InputError("a Receiver is not handed the channel; call it as (received, noise_var)")
     received = torch.as_tensor(received)

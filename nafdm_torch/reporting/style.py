@@ -65,6 +65,8 @@ NAME_ENDINGS = {
     "_perfect": "true channel",
     "_pilot": "pilot alone",
     "_joint": "joint",
+    "_passes1": "one pass",
+    r"_passes(\d+)": r"\2 passes",
 }
 AXIS_LABELS = {
     "snr_db": r"SNR, $E_s/N_0$ (dB)",

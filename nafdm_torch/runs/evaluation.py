@@ -1,10 +1,12 @@
 """A whole evaluation, from Python or behind ``nafdm-evaluate``."""
 
+import copy
 import logging
 import os
 import time
 from collections.abc import Iterable, Mapping
 from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -146,6 +148,7 @@ class Evaluation:
         self.counted = not is_complete(self.job, self.points, self.stop, results.tallies)
         try:
             if self.counted:
+                self._keep_decoder()
                 self._count(folder)
             points = sorted({snr for _, snr in results.tallies})
             results.baselines = analysis.baselines(link, points, results.seed) if baselines else []
@@ -153,6 +156,18 @@ class Evaluation:
             if folder is not None and results.tallies:
                 results.save(folder)
         return results
+
+    def _keep_decoder(self) -> None:
+        """Rounding decides the bits of a failed codeword, so a run stays with its first decoder."""
+        link = self.job.link
+        if link.code is not None and link.code.backend != self.results.summary["decoder"]:
+            code = copy.copy(link.code)
+            code.backend = self.results.summary["decoder"]
+            self.job = replace(self.job, link=link.with_code(code))
+            log.warning(
+                "This run began with Sionna's decoder, and goes on with it to keep its counts. A "
+                "new output_dir gets the compiled one, which is far faster."
+            )
 
     def _warn_if_long(self, costs: Mapping[str, float]) -> bool:
         if text := forecast(self.job, self.points, self.stop, self.results.tallies, costs):

@@ -1,5 +1,6 @@
 """A whole training run, from Python or behind ``nafdm-train``."""
 
+import math
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,6 +12,7 @@ from nafdm_torch import checks
 from nafdm_torch.detectors.recipes import Recipe
 from nafdm_torch.errors import InputError, section
 from nafdm_torch.link import Frames, Link
+from nafdm_torch.receivers import TurboReceiver
 from nafdm_torch.receivers.loop import innermost
 from nafdm_torch.recordings import Convention, Reading, read_frames
 from nafdm_torch.training.fit import Fitting, TrainingOutcome
@@ -26,6 +28,8 @@ Data = Frames | str | os.PathLike[str] | None
 VALIDATION_SNR_DB = (10, 15, 20, 25)
 # Each validation point has this many frames, or fewer if they would hold more samples.
 VALIDATION_FRAMES, VALIDATION_SAMPLES = 8192, 2**20
+# On the paper's link, a few codewords in a hundred fail this far above Shannon's limit.
+CODED_MARGIN_DB = 6.0
 
 
 def train(
@@ -66,13 +70,13 @@ def train(
     Settings left at None come from the detector's recipe.
 
     Args:
-        link: What is sent, and through what. Its code is left out: detectors learn uncoded bits.
+        link: What is sent, and through what. Only a TurboReceiver learns from its code.
         detector: Any module that maps ``(received, channel, noise_var)`` to logits, or a receiver.
         snr_db: ``(low, high)``; each frame's SNR is uniform between them.
         steps: Optimiser steps.
         seed: Of the frames, and of what the network draws, such as dropout.
         output_dir: Gets the weights, a checkpoint and TensorBoard's logs. The same call resumes.
-        batch_size: Frames that the gradient is taken on.
+        batch_size: Frames that the gradient is taken on, rounded up to whole codewords.
         pool: Frames drawn for each of those, from which the hard ones are sampled.
         snr_tilt: Weighs a frame's loss by its linear SNR to this power.
         alpha: A range from which each batch draws its own value.
@@ -98,7 +102,10 @@ def train(
         recipe: In place of that of the detector's class.
         allow_mismatch: Only warn of a detector that was built for another waveform or alphabet.
     """
-    link = link.with_code(None)
+    if not isinstance(detector, TurboReceiver):
+        link = link.with_code(None)
+    elif data is not None:
+        raise InputError("passes are trained on simulated codewords; leave data.file out")
     recipe, offset = (
         recipe or Recipe.of(type(innermost(detector))),
         link.constellation.snr_offset_db,
@@ -117,10 +124,24 @@ def train(
     for name in (name for name, value in drawn_only.items() if stored and value is not None):
         raise InputError(f"{name} has no effect on stored frames; leave it out")
     ranges = {"alpha": alpha, "speed_kmh": speed_kmh, "max_doppler": max_doppler, "kappa": kappa}
+    trained_at, validated_at = (
+        checks.snr_points("snr_db", recipe.snr_db),
+        list[float](VALIDATION_SNR_DB),
+    )
+    if link.code is not None:
+        trained_at, validated_at = _waterfall(link.code_rate)
+
+    def codewords(name: str, frames: Any) -> Any:
+        return (
+            frames
+            if link.code is None
+            else -(-checks.whole_number(name, frames, 1) // link.frames_per_codeword)
+        )
+
     with section("data"):
         settings = DataSettings(
-            _given(snr_db, [snr + offset for snr in checks.snr_points("snr_db", recipe.snr_db)]),
-            _given(batch_size, recipe.batch_size),
+            _given(snr_db, [snr + offset for snr in trained_at]),
+            codewords("batch_size", _given(batch_size, recipe.batch_size)),
             _given(pool, recipe.pool),
             _given(snr_tilt, 0 if stored else recipe.snr_tilt),
             {name: ends for name, ends in ranges.items() if ends is not None},
@@ -128,8 +149,8 @@ def train(
     with section("validation"):
         fitting = max(1, VALIDATION_SAMPLES // link.waveform.num_subcarriers)
         validation = ValidationSettings(
-            _given(validation_snr_db, [snr + offset for snr in VALIDATION_SNR_DB]),
-            _given(validation_frames, min(VALIDATION_FRAMES, fitting)),
+            _given(validation_snr_db, [snr + offset for snr in validated_at]),
+            codewords("frames", _given(validation_frames, min(VALIDATION_FRAMES, fitting))),
             keep,
         )
     with section("optimizer"):
@@ -151,6 +172,12 @@ def train(
     options = _trainer_options(link, recipe, steps, callbacks, dict(trainer or {}))
     folder = None if output_dir is None else checks.path("output_dir", output_dir)
     return Fitting(module, folder, validation, options).run()
+
+
+def _waterfall(rate: float) -> tuple[list[float], list[float]]:
+    """The range to train a coded link in at 4QAM, and the points to validate it at."""
+    middle = round(10 * math.log10(4**rate - 1) + CODED_MARGIN_DB)
+    return [middle - 1, middle + 1], [middle - 1, middle, middle + 1]
 
 
 def _given(value: Any, default: Any) -> Any:

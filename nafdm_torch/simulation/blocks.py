@@ -83,7 +83,9 @@ class Job:
                 f"the detector {name} returned NaN logits; its errors cannot be counted"
             )
         code, hits = self.link.code, found.budget_hit
-        bits = found.bits if code is None else code.decode(found.logits)
+        bits = found.bits
+        if code is not None:
+            bits = code.decode(found.logits) if found.payload is None else found.payload
         if bits.shape != frames.payload.shape:
             shapes = f"{list(bits.shape)}, not {list(frames.payload.shape)}"
             raise InputError(f"the detector {name} returned bits of the shape {shapes}")

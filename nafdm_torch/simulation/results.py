@@ -65,6 +65,8 @@ class Results:
             "nominal_se": spectral_efficiency(link),
             "true_se": true_spectral_efficiency(link),
         }
+        if link.code is not None:
+            summary["decoder"] = link.code.backend
         named = {name: identify(detector) for name, detector in detectors.items()}
         return cls(link.describe(), seed, summary, named)
 
@@ -89,6 +91,8 @@ class Results:
         kept = {name: identity for name, identity in before.detectors.items() if name in counted}
         self.detectors, self.tallies = kept | self.detectors, before.tallies
         self.baselines = before.baselines
+        if before.summary["coded"] and before.summary.get("decoder", "sionna") == "sionna":
+            self.summary["decoder"] = "sionna"
 
     def rows(self) -> list[dict[str, Any]]:
         """One for each detector and point: the columns of ``results.csv``."""

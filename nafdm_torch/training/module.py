@@ -77,7 +77,11 @@ class DetectorTraining(LightningModule):
         dense = (getattr(innermost(self.detector), "dense_matrices", None) or 0) * size
         checks.fits_in_memory(
             f"a training step at num_subcarriers={size}",
-            16 * size * data.batch_size * (dense + data.pool * len(link.channel.delays(size))),
+            16
+            * size
+            * data.batch_size
+            * link.frames_per_codeword
+            * (dense + data.pool * len(link.channel.delays(size))),
             "lower data.batch_size or data.pool",
         )
         if not any(p.requires_grad and p.numel() for p in self.parameters()):

@@ -178,7 +178,7 @@ def _log(trainer: Trainer, metrics: dict[str, float]) -> None:
 
 def _reference_ber(module: DetectorTraining) -> dict[str, float]:
     link, points = module.link, module.validation_set
-    if link.waveform.num_subcarriers > REFERENCE_UP_TO:
+    if link.waveform.num_subcarriers > REFERENCE_UP_TO or link.code is not None:
         return {}
     detector, sums = SoftID(link.waveform, link.constellation), torch.zeros(len(points.names), 2)
     for piece in points.pieces:

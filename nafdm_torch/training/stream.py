@@ -48,7 +48,7 @@ def training_batch(
     if data.pool > 1:
         with evaluating(detector, network_seed(Stream.TRAINING, seed, number, POOL_SCORING)):
             found = receive(detector, link, frames)
-            losses = cross_entropy(found.logits, frames.bits).cpu()
+            losses = cross_entropy(found.logits, frames.bits).reshape(count, -1).mean(-1).cpu()
         chance = losses.double().nan_to_num(0).sqrt() * weights + 1e-300
         chance = (1 - EVEN_SHARE) * chance / chance.sum() + EVEN_SHARE / count
         picked = torch.multinomial(chance, data.batch_size, replacement=True, generator=generator)
@@ -57,7 +57,9 @@ def training_batch(
 
 
 def frames_at_once(link: Link) -> int:
-    return max(1, VALIDATION_SAMPLES_AT_ONCE // link.waveform.num_subcarriers)
+    return max(
+        1, VALIDATION_SAMPLES_AT_ONCE // (link.waveform.num_subcarriers * link.frames_per_codeword)
+    )
 
 
 def validation_batch(link: Link, snr_db: float, count: int, seed: int, number: int) -> Frames:

@@ -1,0 +1,185 @@
+"""The tables of docs/estimation.md. Name parts to run only those: ``... estimation published``."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import torch
+from torch import nn
+
+import nafdm_torch as nt
+from benchmarks.timing import machine, print_tables
+from nafdm_torch.receivers import receive
+from nafdm_torch.reporting.tables import Table
+from nafdm_torch.streams import Stream, generator_for
+
+QAM = nt.QAM(4)
+SHARES = (0.03, 0.05, 0.07, 0.1, 0.15, 0.2)
+# The comparison of pilots gives every receiver this many estimates.
+ESTIMATES = 8
+# Below this power a frame is always detected; above, ever more rarely, and weighted to match.
+WEAK_CHANNEL = 0.3
+
+evaluate = partial(nt.evaluate, frame_errors=None, baselines=False)
+
+
+def windowed(link: nt.Link) -> nn.Module:
+    with warnings.catch_warnings(action="ignore", category=nt.LinkMismatchWarning):
+        return nt.WindowedEP.pretrained(link.waveform, link.constellation)
+
+
+def three(link: nt.Link, detector: nn.Module, **options: Any) -> dict[str, nn.Module]:
+    made = {e: nt.Receiver.pretrained(link, detector, e, **options) for e in ("pilot", "joint")}
+    return {"perfect": detector} | made
+
+
+def ber_text(row: dict[str, Any]) -> str:
+    return f"{row['ber']:.1e}" if row["ber"] else f"<{row['ber_high']:.0e}"
+
+
+def nmse_text(row: dict[str, Any], key: str = "nmse") -> str:
+    return f"{10 * math.log10(row[key]):.1f}" if key in row else ""
+
+
+def headline() -> Iterator[Table]:
+    link = nt.Link(nt.NAFDM(256), QAM, pilot=nt.GapPilot(0.1))
+    detector = windowed(link)
+    receivers = {
+        "True channel": (detector, 17.5),
+        "`pilot`, threshold": (nt.Receiver(link, detector, "pilot", "threshold"), 18.5),
+        "`pilot`, sparse": (nt.Receiver(link, detector, "pilot"), 18.5),
+        "`joint`, hand-set": (nt.Receiver(link, detector), 17.5),
+        "`joint`, trained": (nt.Receiver.pretrained(link, detector), 17.5),
+    }
+    rows = []
+    for name, (receiver, low) in receivers.items():
+        near = evaluate(link, {"it": receiver}, [low, low + 1], max_frames=100_000)
+        (at_20,) = evaluate(link, {"it": receiver}, 20, max_frames=2000).rows()
+        (at_30,) = evaluate(link, {"it": receiver}, 30, max_frames=20_000).rows()
+        errors = nmse_text(at_20), nmse_text(at_20, "nmse_known_data")
+        rows.append([name, near.crossing("it", 1e-4).text(".2f"), ber_text(at_30), *errors])
+    header = ["Receiver", "SNR at BER 1e-4, dB", "BER at 30 dB", "NMSE at 20 dB", "With known data"]
+    yield Table("nAFDM with a gap pilot of 10 %", header, rows)
+
+
+def validation_ber(link: nt.Link, receiver: nn.Module, ebn0_db: float, batches: int = 30) -> float:
+    errors = 0.0
+    for number in range(batches):
+        generator = generator_for(Stream.VALIDATION, 0, number)
+        # The same channels for every link, which draws its bits first.
+        channel = link.channel.sample([1024], 256, generator)
+        chance = (WEAK_CHANNEL / channel.power()).pow(4).clamp(0.02, 1)
+        kept = torch.rand(1024, generator=generator) < chance
+        noise_var = torch.full([int(kept.sum())], 10 ** (-(ebn0_db + link.snr_over_ebn0_db) / 10))
+        received = nt.AWGN()(torch.zeros(len(noise_var), 256) + 0j, noise_var, generator)
+        bits = torch.randint(2, (len(noise_var), link.frame_bits), generator=generator)
+        received += channel[kept].apply(link.modulate(bits))
+        frames = nt.Frames(bits, bits, received, channel[kept], noise_var, link.framing)
+        errors += (
+            ((receive(receiver, link, frames).bits != bits).sum(-1) / chance[kept]).sum().item()
+        )
+    return errors / (batches * 1024 * link.frame_bits)
+
+
+def shares() -> Iterator[Table]:
+    schemes = {
+        "nAFDM, gap": (nt.NAFDM(256), nt.GapPilot, 15),
+        "AFDM, embedded": (nt.AFDM(256), nt.EmbeddedPilot, 14),
+        "AFDM, embedded, margin 1": (
+            nt.AFDM(256, c1=7 / 512),
+            partial(nt.EmbeddedPilot, margin=1),
+            14,
+        ),
+        "AFDM, superimposed": (nt.AFDM(256), nt.SuperimposedPilot, 14),
+        "AFDM, superimposed at the data's rate": (
+            nt.AFDM(256),
+            partial(nt.SuperimposedPilot, spacing=5),
+            14,
+        ),
+    }
+    rows = []
+    for name, (waveform, pilot, ebn0_db) in schemes.items():
+        links = [nt.Link(waveform, QAM, pilot=pilot(share)) for share in SHARES]
+        rates = [
+            validation_ber(link, nt.Receiver(link, windowed(link), estimates=ESTIMATES), ebn0_db)
+            for link in links
+        ]
+        rows.append([name, str(ebn0_db), *(f"{1e4 * ber:.2f}" for ber in rates)])
+    yield Table("Validation BER in 1e-4, by share", ["Scheme", "Eb/N0", *map(str, SHARES)], rows)
+
+
+def published() -> Iterator[Table]:
+    """Its SNRs are the energies of a data symbol and of the pilot, over the noise."""
+    rows = []
+    for whole, margin, data_db in ((True, 0, 20), (False, 1, 20)):
+        waveform = nt.AFDM(256, c1=(5 + 2 * margin) / 512)
+        channel, detector = nt.DoublySelectiveChannel(3, 2, 2, whole), nt.MMSE(waveform, QAM)
+        count = nt.Link(waveform, QAM, channel, pilot=nt.EmbeddedPilot(0.5, margin)).data_symbols
+        for pilot_db in (30, 35, 40):
+            energy = count * 10 ** (data_db / 10) + 10 ** (pilot_db / 10)
+            pilot = nt.EmbeddedPilot(10 ** (pilot_db / 10) / energy, margin)
+            link = nt.Link(waveform, QAM, channel, pilot=pilot)
+            receivers = {"perfect": detector} | {
+                name: nt.Receiver(link, detector, "pilot", name) for name in ("threshold", "sparse")
+            }
+            found = evaluate(
+                link, receivers, 10 * math.log10(energy / 256), max_frames=10_000
+            ).rows()
+            ratios = (f"{row['ber'] / found[0]['ber']:.2f}" for row in found[1:])
+            rows.append(
+                ["Whole" if whole else "Fractional", str(pilot_db), ber_text(found[0]), *ratios]
+            )
+    header = ["Dopplers", "Pilot SNR, dB", "BER, true channel", "Threshold", "Sparse"]
+    yield Table("The published case: BER over that with the true channel", header, rows)
+
+
+def limits() -> Iterator[Table]:
+    def gap(waveform: Any = None, channel: Any = None, order: int = 4, **pilot: Any) -> nt.Link:
+        return nt.Link(
+            waveform or nt.NAFDM(256), nt.QAM(order), channel, pilot=nt.GapPilot(**pilot)
+        )
+
+    def eva(**options: Any) -> nt.ChannelModel:
+        return nt.ProfileChannel("eva", subcarrier_spacing_hz=15e3, speed_kmh=500, **options)
+
+    def on_eva(size: int, pilot: nt.Pilot, alpha: float, **options: Any) -> nt.Link:
+        return nt.Link(
+            nt.NAFDM(size, alpha, 3 / (2 * size), cp_length=32), QAM, eva(**options), pilot=pilot
+        )
+
+    cases = {
+        "EVA, gap, alpha 0.75": on_eva(256, nt.GapPilot(), 0.75),
+        "EVA, embedded": on_eva(256, nt.EmbeddedPilot(), 1),
+        "EVA between samples, embedded": on_eva(256, nt.EmbeddedPilot(), 1, pulse="raised_cosine"),
+        "EVA between samples, superimposed": on_eva(
+            256, nt.SuperimposedPilot(), 1, pulse="raised_cosine"
+        ),
+        "16QAM, gap": gap(order=16),
+        "16QAM, embedded": nt.Link(nt.AFDM(256), nt.QAM(16), pilot=nt.EmbeddedPilot()),
+        "16QAM, superimposed": nt.Link(nt.AFDM(256), nt.QAM(16), pilot=nt.SuperimposedPilot()),
+        **{
+            f"Doppler {nu:g} for 2, gap": gap(
+                None, nt.DoublySelectiveChannel(max_doppler=nu), max_doppler=2
+            )
+            for nu in (2.1, 2.3, 2.6)
+        },
+        "N = 128, gap, alpha 0.7": gap(nt.NAFDM(128, 0.7)),
+        "N = 64, embedded": nt.Link(nt.AFDM(64), QAM, pilot=nt.EmbeddedPilot(0.2)),
+        "N = 64, superimposed": nt.Link(nt.AFDM(64), QAM, pilot=nt.SuperimposedPilot(0.4)),
+        "N = 32, superimposed": nt.Link(nt.AFDM(32), QAM, pilot=nt.SuperimposedPilot(0.4)),
+    }
+    rows = []
+    for name, link in cases.items():
+        snr_db = 20 + link.constellation.snr_offset_db
+        results = nt.evaluate(link, three(link, windowed(link)), snr_db, 300, 4000, baselines=False)
+        found = results.rows()
+        rows.append([name, f"{results.true_se:.2f}", *map(ber_text, found), nmse_text(found[-1])])
+    header = ["Case", "Bits a sample", "True channel", "`pilot`", "`joint`", "Its NMSE, dB"]
+    yield Table("BER at 20 dB, or 27 dB for 16QAM", header, rows)
+
+
+if __name__ == "__main__":
+    print(f"{machine()}\n")
+    print_tables(headline, shares, published, limits)
