@@ -44,13 +44,11 @@ WEIGHTS := $(foreach detector,unfolded_soft_id unfolded_pic unfolded_ep, \
 	$(foreach alpha,0.8 0.85 0.9,$(detector)-4qam-$(alpha))) \
 	$(foreach detector,unfolded_ep unfolded_vamp windowed_ep,$(detector)-4qam-0.7 $(detector)-16qam-0.85) \
 	unfolded_vamp-4qam-0.85 windowed_ep-4qam-0.85 windowed_ep-4qam-1.0
+# Each name is pilot and number of estimates.
+JOINT := gap-3 gap-6 superimposed-6
 part = $(word $(1),$(subst -, ,$*))
 
-weights: $(WEIGHTS:%=train-%)
-	rm -rf runs/weights/joint-gap
-	$(BIN)/python train.py detector=windowed_ep detector.estimation=joint detector.frozen=true \
-		pilot=gap waveform.num_subcarriers=256 output_dir=runs/weights/joint-gap
-	cp runs/weights/joint-gap/weights.pt nafdm_torch/receivers/shipped/joint-gap.pt
+weights: $(WEIGHTS:%=train-%) $(JOINT:%=joint-%)
 
 train-%: install
 	rm -rf runs/weights/$*
@@ -58,6 +56,15 @@ train-%: install
 		waveform.alpha=$(call part,3) $(if $(filter windowed%,$*),waveform.num_subcarriers=256) \
 		output_dir=runs/weights/$*
 	cp runs/weights/$*/weights.pt $(SHIPPED)/$*.pt
+
+joint-%: install
+	rm -rf runs/weights/$@
+	$(BIN)/python train.py detector=windowed_ep detector.estimation=joint detector.frozen=true \
+		pilot=$(call part,1) detector.estimates=$(call part,2) \
+		waveform=$(if $(filter gap%,$*),nafdm,afdm) waveform.num_subcarriers=256 \
+		trainer.max_steps=60 trainer.val_check_interval=30 optimizer.lr=0.08 \
+		'validation.snr_db=[15,18]' output_dir=runs/weights/$@
+	cp runs/weights/$@/weights.pt nafdm_torch/receivers/shipped/$@.pt
 
 comparison ladder: install
 	$(BIN)/python -m benchmarks.comparison

@@ -13,6 +13,7 @@ from torch import nn
 
 import nafdm_torch as nt
 from benchmarks.timing import machine, print_tables
+from nafdm_torch.detectors.weights import StoredDetector
 from nafdm_torch.reporting.tables import Table
 from nafdm_torch.streams import Stream, generator_for
 
@@ -31,22 +32,17 @@ def blers(link: nt.Link, receiver: nn.Module, points: list[float], count: int) -
     return nt.evaluate(link, {"it": receiver}, None, 1000, count, ebn0_db=points)
 
 
-def first_passes(trained: nt.TurboReceiver, count: int) -> nt.TurboReceiver:
-    shorter = nt.TurboReceiver(LINK, trained.detector, count)
-    for name, values in shorter.named_parameters(recurse=False):
-        values.copy_(getattr(trained, name)[: len(values)])
-    return shorter
-
-
 def passes() -> Iterator[Table]:
     folder = ROOT / "runs/comparison/passes"
     command = [sys.executable, ROOT / "train.py", *TRAINING, f"output_dir={folder}"]
     subprocess.run(command, check=True, capture_output=True)
-    learned, detector = nt.load_detector(folder / "weights.pt"), nt.UnfoldedEP.pretrained(*PARTS)
+    stored, detector = StoredDetector.read(folder / "weights.pt"), nt.UnfoldedEP.pretrained(*PARTS)
     rows = []
     for count in (1, 2, 3, 4):
+        fixed, learned = (nt.TurboReceiver(LINK, detector, count) for _ in range(2))
+        learned.take_values(stored)
         cells = []
-        for receiver in (nt.TurboReceiver(LINK, detector, count), first_passes(learned, count)):
+        for receiver in (fixed, learned):
             results = blers(
                 LINK, receiver, {1: [8, 8.5, 9], 2: [7.5, 8, 8.5]}.get(count, [7.5, 8]), CODEWORDS
             )

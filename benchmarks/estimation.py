@@ -16,9 +16,8 @@ from nafdm_torch.reporting.tables import Table
 from nafdm_torch.streams import Stream, generator_for
 
 QAM = nt.QAM(4)
-SHARES = (0.03, 0.05, 0.07, 0.1, 0.15, 0.2)
 # The comparison of pilots gives every receiver this many estimates.
-ESTIMATES = 8
+ESTIMATES = 6
 # Below this power a frame is always detected; above, ever more rarely, and weighted to match.
 WEAK_CHANNEL = 0.3
 
@@ -64,13 +63,13 @@ def headline() -> Iterator[Table]:
     yield Table("nAFDM with a gap pilot of 10 %", header, rows)
 
 
-def validation_ber(link: nt.Link, receiver: nn.Module, ebn0_db: float, batches: int = 30) -> float:
-    errors = 0.0
+def validation_ber(link: nt.Link, receiver: nn.Module, ebn0_db: float, least: float) -> float:
+    errors, batches = 0.0, 30
     for number in range(batches):
         generator = generator_for(Stream.VALIDATION, 0, number)
         # The same channels for every link, which draws its bits first.
         channel = link.channel.sample([1024], 256, generator)
-        chance = (WEAK_CHANNEL / channel.power()).pow(4).clamp(0.02, 1)
+        chance = (WEAK_CHANNEL / channel.power()).pow(4).clamp(least, 1)
         kept = torch.rand(1024, generator=generator) < chance
         noise_var = torch.full([int(kept.sum())], 10 ** (-(ebn0_db + link.snr_over_ebn0_db) / 10))
         received = nt.AWGN()(torch.zeros(len(noise_var), 256) + 0j, noise_var, generator)
@@ -84,40 +83,36 @@ def validation_ber(link: nt.Link, receiver: nn.Module, ebn0_db: float, batches: 
 
 
 def shares() -> Iterator[Table]:
+    apart, on_top = (0.03, 0.05, 0.07, 0.1), (0.15, 0.2, 0.25, 0.3)
+    margin, slow = partial(nt.EmbeddedPilot, margin=1), partial(nt.SuperimposedPilot, spacing=5)
     schemes = {
-        "nAFDM, gap": (nt.NAFDM(256), nt.GapPilot, 15),
-        "AFDM, embedded": (nt.AFDM(256), nt.EmbeddedPilot, 14),
-        "AFDM, embedded, margin 1": (
-            nt.AFDM(256, c1=7 / 512),
-            partial(nt.EmbeddedPilot, margin=1),
-            14,
-        ),
-        "AFDM, superimposed": (nt.AFDM(256), nt.SuperimposedPilot, 14),
-        "AFDM, superimposed at the data's rate": (
-            nt.AFDM(256),
-            partial(nt.SuperimposedPilot, spacing=5),
-            14,
-        ),
+        "nAFDM, gap": (nt.NAFDM(256), nt.GapPilot, apart, 15),
+        "AFDM, embedded": (nt.AFDM(256), nt.EmbeddedPilot, apart, 14),
+        "AFDM, embedded, `margin=1`": (nt.AFDM(256, c1=7 / 512), margin, apart, 14),
+        "AFDM, superimposed": (nt.AFDM(256), nt.SuperimposedPilot, on_top, 15),
+        "AFDM, superimposed, `spacing=5`": (nt.AFDM(256), slow, on_top, 15),
     }
     rows = []
-    for name, (waveform, pilot, ebn0_db) in schemes.items():
-        links = [nt.Link(waveform, QAM, pilot=pilot(share)) for share in SHARES]
-        rates = [
-            validation_ber(link, nt.Receiver(link, windowed(link), estimates=ESTIMATES), ebn0_db)
-            for link in links
-        ]
-        rows.append([name, str(ebn0_db), *(f"{1e4 * ber:.2f}" for ber in rates)])
-    yield Table("Validation BER in 1e-4, by share", ["Scheme", "Eb/N0", *map(str, SHARES)], rows)
+    for name, (waveform, pilot, choices, ebn0_db) in schemes.items():
+        cells = []
+        for share in choices:
+            link = nt.Link(waveform, QAM, pilot=pilot(share))
+            receiver = nt.Receiver.pretrained(link, windowed(link), estimates=ESTIMATES)
+            # Under the data, a pilot can fail on a strong channel too.
+            ber = validation_ber(link, receiver, ebn0_db, 0.25 if choices is on_top else 0.02)
+            cells.append(f"{share:g}: {1e4 * ber:.2f}")
+        rows.append([name, str(ebn0_db), *cells])
+    yield Table("Share: validation BER in 1e-4", ["Scheme", "Eb/N0", "", "", "", ""], rows)
 
 
 def published() -> Iterator[Table]:
     """Its SNRs are the energies of a data symbol and of the pilot, over the noise."""
     rows = []
-    for whole, margin, data_db in ((True, 0, 20), (False, 1, 20)):
+    for whole, margin, data_db in ((True, 0, 10), (True, 0, 20), (False, 1, 10), (False, 1, 20)):
         waveform = nt.AFDM(256, c1=(5 + 2 * margin) / 512)
         channel, detector = nt.DoublySelectiveChannel(3, 2, 2, whole), nt.MMSE(waveform, QAM)
         count = nt.Link(waveform, QAM, channel, pilot=nt.EmbeddedPilot(0.5, margin)).data_symbols
-        for pilot_db in (30, 35, 40):
+        for pilot_db in (35, 40):
             energy = count * 10 ** (data_db / 10) + 10 ** (pilot_db / 10)
             pilot = nt.EmbeddedPilot(10 ** (pilot_db / 10) / energy, margin)
             link = nt.Link(waveform, QAM, channel, pilot=pilot)
@@ -125,13 +120,22 @@ def published() -> Iterator[Table]:
                 name: nt.Receiver(link, detector, "pilot", name) for name in ("threshold", "sparse")
             }
             found = evaluate(
-                link, receivers, 10 * math.log10(energy / 256), max_frames=10_000
+                link,
+                receivers,
+                10 * math.log10(energy / 256),
+                max_frames=10_000 if data_db > 10 else 2000,
             ).rows()
             ratios = (f"{row['ber'] / found[0]['ber']:.2f}" for row in found[1:])
             rows.append(
-                ["Whole" if whole else "Fractional", str(pilot_db), ber_text(found[0]), *ratios]
+                [
+                    "Whole" if whole else "Fractional",
+                    str(data_db),
+                    str(pilot_db),
+                    ber_text(found[0]),
+                    *ratios,
+                ]
             )
-    header = ["Dopplers", "Pilot SNR, dB", "BER, true channel", "Threshold", "Sparse"]
+    header = ["Dopplers", "Data SNR", "Pilot SNR", "BER, true channel", "Threshold", "Sparse"]
     yield Table("The published case: BER over that with the true channel", header, rows)
 
 

@@ -70,11 +70,9 @@ class Framing:
 
     def picked(self, values: Tensor) -> Tensor:
         """The data's part of a full frame's symbols, bits or logits."""
-        return (
-            values.index_select(-1, self._places(values).to(values.device))
-            if self.has_guards
-            else values
-        )
+        if not self.has_guards:
+            return values
+        return values.index_select(-1, self._places(values).to(values.device))
 
     def _places(self, full: Tensor) -> Tensor:
         each = full.shape[-1] // len(self.samples)
@@ -89,9 +87,8 @@ class Framing:
     @cached_property
     @torch.no_grad()
     def _surplus(self) -> Tensor:
-        symbols = self.constellation.map(self.filling, torch.complex128).index_fill(
-            0, self.slots, 0
-        )
+        symbols = self.constellation.map(self.filling, torch.complex128)
+        symbols[self.slots] = 0
         filled = self.waveform.modulate(symbols.to(self.waveform.device)).cpu()
         return self.samples - self.amplitude * filled
 
@@ -106,10 +103,9 @@ class Framing:
         return (received - echo) / self.amplitude, channel, noise_var / self.amplitude**2
 
     def sends_as(self, other: "Framing") -> bool:
-        same_slots = torch.equal(self.slots, other.slots) and len(self.samples) == len(
-            other.samples
-        )
-        return same_slots and torch.allclose(self.samples, other.samples, atol=1e-4)
+        if len(self.samples) != len(other.samples) or not torch.equal(self.slots, other.slots):
+            return False
+        return torch.allclose(self.samples, other.samples, atol=1e-4)
 
 
 class Pilot(Described):

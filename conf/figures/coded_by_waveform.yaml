@@ -13,12 +13,12 @@ runs:
   nafdm_best:
     label: nAFDM, α = 0.9, EP in 4 passes
     waveform.alpha: 0.9
-    detectors: {unfolded_ep: {passes: 4}}
+    detectors: {unfolded_ep: {passes: 4, calibrated: true}}
     ebn0_db: [4, 5, 6, 7, 8, 9, 10]
   afdm_best:
     label: AFDM, EP in 4 passes
     waveform: afdm
-    detectors: {unfolded_ep: {passes: 4}}
+    detectors: {unfolded_ep: {passes: 4, calibrated: true}}
     ebn0_db: [4, 5, 6, 7, 8, 9]
 panels:
   - {y: ber}

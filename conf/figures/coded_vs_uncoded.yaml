@@ -12,7 +12,7 @@ runs:
     label: nAFDM, α = 5/6, rate 5/6, EP in 4 passes
     waveform.alpha: 5/6
     code: ldpc
-    detectors: {unfolded_ep: {passes: 4}}
+    detectors: {unfolded_ep: {passes: 4, calibrated: true}}
     ebn0_db: [4, 5, 6, 7, 8, 9, 10, 11]
 panels:
   - {y: ber}

@@ -60,9 +60,9 @@ def in_loops(
     stored = {locate(part.detector["class"]): part for part in parts}
 
     def wrapped(cls: type[Loop], inner: nn.Module, options: dict[str, Any], own: bool) -> Loop:
-        if "prior_scale" in options:
-            return cls(link, inner, **options)
         if own and cls in stored:
+            if "prior_scale" in options:
+                no_effect(f"{name}.prior_scale", "beside weights that were trained with passes")
             loop = cls(link, inner, **(cls.stored_options(stored[cls]) | options))
             loop.take_values(stored[cls])
             return loop
@@ -85,14 +85,10 @@ def in_loops(
             options["estimation"] = estimation
             detector = wrapped(Receiver, detector, options, estimation == trained)
         trained_passes = stored[TurboReceiver].detector["passes"] if TurboReceiver in stored else 1
-        passes = checks.whole_number(
-            "passes", settings.get("passes", trained_passes if link.code else 1), 1
-        )
-        if passes > 1:
-            options = {"passes": passes} | {
-                k: settings[k] for k in ("prior_scale",) if k in settings
-            }
-            detector = wrapped(TurboReceiver, detector, options, passes == trained_passes)
+        passes = settings.get("passes", trained_passes if link.code else 1)
+        if (passes := checks.whole_number("passes", passes, 1)) > 1:
+            options = {key: settings[key] for key in settings.keys() & {"prior_scale"}}
+            detector = wrapped(TurboReceiver, detector, options | {"passes": passes}, True)
     return detector.to(link.waveform.device)
 
 
@@ -102,7 +98,6 @@ def warn_of_idle_loop_keys(name: str, node: Mapping[str, Any], built: list[nn.Mo
     if not any(isinstance(layer, Receiver) for layer in layers):
         for key in loop_settings(node).keys() & set(ESTIMATION_KEYS):
             no_effect(f"{name}.{key}", "with estimation=perfect")
-    if "prior_scale" in loop_settings(node) and not any(
-        isinstance(m, TurboReceiver) for m in built
-    ):
+    passes = any(isinstance(module, TurboReceiver) for module in built)
+    if "prior_scale" in loop_settings(node) and not passes:
         no_effect(f"{name}.prior_scale", "with passes=1")

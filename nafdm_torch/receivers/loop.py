@@ -36,6 +36,13 @@ class Loop(Described):
         self.options[INNER] = identify(detector, with_weights=False)
         self.training = detector.training
 
+    def train(self, mode: bool = True) -> Self:
+        """A frozen detector stays in eval mode, so that its statistics are frozen too."""
+        super().train(mode)
+        if not any(parameter.requires_grad for parameter in self.detector.parameters()):
+            self.detector.eval()
+        return self
+
     @classmethod
     def pretrained(cls, link: Link, detector: nn.Module, *arguments: Any, **options: Any) -> Self:
         """With the values shipped for such a detector and link; hand-set if there are none."""
@@ -49,7 +56,8 @@ class Loop(Described):
     def _was_shipped_as(self, stored: StoredDetector, link: Link) -> bool:
         def kind(loop: dict[str, Any], sent: dict[str, Any]) -> list[Any]:
             pilot = sent.get("pilot", {}).get("class")
-            return [loop["class"], loop[INNER]["class"], pilot, sent["modulation"]["order"]]
+            classes = loop["class"], loop[INNER]["class"], pilot
+            return [*classes, loop.get("estimator"), sent["modulation"]["order"]]
 
         return kind(stored.detector, stored.trained_for) == kind(self.describe(), link.describe())
 
@@ -60,10 +68,9 @@ class Loop(Described):
     def take_values(self, stored: StoredDetector) -> None:
         """Those of this loop, without the detector's."""
         if not self.fits(stored):
-            raise InputError(
-                f"the weights in {stored.path} do not fit: they are for another number of "
-                "estimates or passes"
-            )
+            held = stored.detector
+            counts = ", ".join(f"{k}={held[k]}" for k in ("estimates", "passes") if k in held)
+            raise InputError(f"the weights in {stored.path} do not fit: trained with {counts}")
         self.load_state_dict(_own(stored.state), strict=False)
 
     @classmethod

@@ -52,7 +52,9 @@ class Receiver(Loop):
     on in turns. Each estimate's error is added to the detector's noise.
 
     Learned for each estimate: the scale on that error; and from the second on, the scales on the
-    logits and on the variance of the mean symbols, and the damping of the estimate.
+    logits and on the variance of the mean symbols, the damping of the estimate, and its boost.
+    Doubtful symbols follow the estimate that they were detected with, so that the next one moves
+    too little. The boost lengthens that step, up to twice, as their variance grows.
 
     Args:
         link: With a pilot.
@@ -118,6 +120,11 @@ class Receiver(Loop):
         self.log_logit_scale = per_layer("logit_scale", 1.0, count - 1)
         self.log_variance_scale = per_layer("variance_scale", 1.0, count - 1)
         self.log_damping = per_layer("damping", 1.0, count - 1)
+        self.log_boost = per_layer("boost", 2.0, count - 1)
+
+    def constrain(self) -> None:
+        """Called after each optimiser step."""
+        self.log_damping.clamp_(max=0)
 
     @classmethod
     def stored_link(cls, stored: StoredDetector, waveform: Waveform, qam: QAM) -> Link:
@@ -181,10 +188,10 @@ class Receiver(Loop):
         return (slice(first, first + step) for first in range(0, count, step))
 
     def _schedule(self) -> Tensor:
-        """For each estimate: the scales on logits and variance, the damping, the error's scale."""
-        later = torch.stack([self.log_logit_scale, self.log_variance_scale, self.log_damping], -1)
-        rows = torch.cat([later.new_zeros(1, 3), later])
-        return torch.cat([rows, self.log_error_scale[:, None]], -1).exp()
+        """For each estimate: scales on logits and variance, damping, boost, the error's scale."""
+        parts = self.log_logit_scale, self.log_variance_scale, self.log_damping, self.log_boost
+        later = torch.nn.functional.pad(torch.stack(parts, -1), (0, 0, 1, 0))
+        return torch.cat([later, self.log_error_scale[:, None]], -1).exp()
 
     def _turns(
         self,
@@ -198,19 +205,18 @@ class Receiver(Loop):
         """The detector's answer after each estimate, with that estimate as its channel."""
         unit, noise, power, scale = self._normalised(received, noise_var)
         powers, state = power[:, None] * self.powers.to(power), None
-        found = coefficients = None
-        for logit_scale, variance_scale, damping, error_scale in schedule.to(noise):
+        found, coefficients = None, received.new_zeros(len(received), *self.basis.shape)
+        for logit_scale, variance_scale, damping, boost, error_scale in schedule.to(noise):
             if found is None:
-                evidence = self.pilot_evidence(unit, noise, power)
+                evidence, step = self.pilot_evidence(unit, noise, power), torch.ones_like(noise)
             else:
                 sent, doubt = self._mean_frame(logit_scale * found.logits.to(noise))
                 disturbed = noise + variance_scale * power * doubt
                 evidence = frame_evidence(self.basis, sent, unit, disturbed)
+                step = damping * (1 + torch.tanh(boost * doubt))
             fresh, error, state = self.estimator(evidence, self.basis, powers, state)
             fresh = fresh.to(received) * scale[:, None, None]
-            coefficients = (
-                fresh if coefficients is None else coefficients + damping * (fresh - coefficients)
-            )
+            coefficients = coefficients + step[:, None, None] * (fresh - coefficients)
             channel = self.basis.channel(coefficients)
             assumed = (noise + error_scale * error.to(noise)) * scale**2
             seen = self.framing.without_pilot(received, channel, assumed)
@@ -247,7 +253,7 @@ class Receiver(Loop):
         detector = self.detector
         if not isinstance(detector, UnfoldedEP | WindowedEP):
             detector = WindowedEP(self.waveform, self.constellation).to(received.device)
-        schedule = torch.ones(max(ESTIMATES, len(self.log_error_scale)), 4)
+        schedule = torch.ones(max(ESTIMATES, len(self.log_error_scale)), 5)
         noise_var = FIRST_NOISE * squared_magnitude(received).mean(-1)
         for _ in range(NOISE_ROUNDS):
             *_, found = self._turns(detector, received, noise_var, schedule, False, None)

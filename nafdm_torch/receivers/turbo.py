@@ -1,6 +1,7 @@
 """Passes between a detector and the decoder."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -69,16 +70,20 @@ class TurboReceiver(Loop):
 
     @classmethod
     def stored_link(cls, stored: StoredDetector, waveform: Waveform, qam: QAM) -> Link:
-        link, code = (
-            described_link(waveform, qam, stored.trained_for.get("pilot")),
-            stored.trained_for["code"],
-        )
+        link = described_link(waveform, qam, stored.trained_for.get("pilot"))
+        code = stored.trained_for["code"]
         rate = f"{code['info_bits']}/{code['length']}"
         return link.with_code(LDPCCode(link.frame_bits, rate, code["length"], code["iterations"]))
 
     @classmethod
     def stored_options(cls, stored: StoredDetector) -> dict[str, Any]:
         return {"passes": stored.detector["passes"]}
+
+    def take_values(self, stored: StoredDetector) -> None:
+        """With fewer passes than were trained, those of the first ones."""
+        own = dict(self.named_parameters(recurse=False))
+        first = {name: stored.state[name][: len(own[name])] for name in own.keys() & stored.state}
+        super().take_values(replace(stored, state=first))
 
     def forward(self, received: Tensor, *rest: Any, trace: bool = False) -> Detection:
         """Called as the detector inside is, on whole codewords ``[..., frames, N]``.
@@ -95,9 +100,8 @@ class TurboReceiver(Loop):
         for number, scale in enumerate(scales):
             if len(active) or not number:
                 found = self._detect(seen, prior)
-                handed = scale.to(nothing) * (
-                    found.logits if prior is None else found.logits - prior
-                )
+                own = found.logits if prior is None else found.logits - prior
+                handed = scale.to(own) * own
                 decoded = self.code.decode_soft(handed)
                 parts = {"handed": handed, "payload": decoded.payload, "logits": decoded.logits}
                 if found.channel is not None and found.noise_var is not None:
@@ -159,11 +163,7 @@ class TurboReceiver(Loop):
         )
 
     def _next_prior(self, number: int, extrinsic: Tensor, prior: Tensor | None) -> Tensor:
-        scale, damping = (
-            v[number].to(extrinsic).exp() for v in (self.log_prior_scale, self.log_damping)
-        )
-        target, before = (
-            (scale * extrinsic).clamp(-MAX_PRIOR, MAX_PRIOR),
-            0 if prior is None else prior,
-        )
-        return before + damping * (target - before)
+        scale, damping = self.log_prior_scale[number].exp(), self.log_damping[number].exp()
+        target = (scale.to(extrinsic) * extrinsic).clamp(-MAX_PRIOR, MAX_PRIOR)
+        before = torch.zeros_like(target) if prior is None else prior
+        return before.lerp(target, damping.to(target))
