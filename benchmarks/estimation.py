@@ -84,13 +84,13 @@ def validation_ber(link: nt.Link, receiver: nn.Module, ebn0_db: float, least: fl
 
 def shares() -> Iterator[Table]:
     apart, on_top = (0.03, 0.05, 0.07, 0.1), (0.15, 0.2, 0.25, 0.3)
-    margin, slow = partial(nt.EmbeddedPilot, margin=1), partial(nt.SuperimposedPilot, spacing=5)
+    margin, steep = partial(nt.EmbeddedPilot, margin=1), partial(nt.SuperimposedPilot, spacing=64)
     schemes = {
         "nAFDM, gap": (nt.NAFDM(256), nt.GapPilot, apart, 15),
         "AFDM, embedded": (nt.AFDM(256), nt.EmbeddedPilot, apart, 14),
         "AFDM, embedded, `margin=1`": (nt.AFDM(256, c1=7 / 512), margin, apart, 14),
         "AFDM, superimposed": (nt.AFDM(256), nt.SuperimposedPilot, on_top, 15),
-        "AFDM, superimposed, `spacing=5`": (nt.AFDM(256), slow, on_top, 15),
+        "AFDM, superimposed, `spacing=64`": (nt.AFDM(256), steep, on_top, 15),
     }
     rows = []
     for name, (waveform, pilot, choices, ebn0_db) in schemes.items():

@@ -238,8 +238,8 @@ class SuperimposedPilot(Pilot):
     """A chirp on top of the data, on any waveform. It needs no room, and the data disturb it.
 
     Args:
-        spacing: The chirp's rate 2 N c, which is how many bins a sample of delay moves it. None
-            spreads the taps evenly over all N bins.
+        spacing: The chirp's rate 2 N c, which is how many bins a sample of delay moves it. None is
+            AFDM's own, 2 ceil(nu_max) + 1.
     """
 
     name = "superimposed pilot"
@@ -262,7 +262,7 @@ class SuperimposedPilot(Pilot):
                 f"{spread.max_doppler:.3g} take {needed} bins; set waveform.num_subcarriers="
                 f"{needed} or more"
             )
-        spacing = size // len(spread.delays) if self.spacing is None else self.spacing
+        spacing = spread.bins_a_tap if self.spacing is None else self.spacing
         return _chirp(size, spacing / (2 * size), 0), torch.arange(size)
 
 
