@@ -62,20 +62,19 @@ def passes() -> Iterator[Table]:
 
 def detectors() -> Iterator[Table]:
     made = {
-        "MMSE": (LINK, nt.MMSE(*PARTS)),
-        "Unfolded VAMP": (LINK, nt.UnfoldedVAMP.pretrained(*PARTS)),
-        "Unfolded EP": (LINK, nt.UnfoldedEP.pretrained(*PARTS)),
-        "Windowed EP": (LINK, nt.WindowedEP.pretrained(*PARTS)),
+        "MMSE": (LINK, nt.MMSE(*PARTS), 14),
+        "Unfolded VAMP": (LINK, nt.UnfoldedVAMP.pretrained(*PARTS), 8),
+        "Windowed EP": (LINK, nt.WindowedEP.pretrained(*PARTS), 8),
     }
     piloted = nt.Link(nt.NAFDM(256), nt.QAM(4), code=nt.LDPCCode(512), pilot=nt.GapPilot())
     windowed = nt.WindowedEP.pretrained(piloted.waveform, piloted.constellation)
-    made["N = 256, gap pilot, true channel"] = piloted, windowed
+    made["N = 256, gap pilot, true channel"] = piloted, windowed, 10
     for estimation in ("pilot", "joint"):
         receiver = nt.Receiver.pretrained(piloted, windowed, estimation)
-        made[f"The same, `{estimation}`"] = piloted, receiver
+        made[f"The same, `{estimation}`"] = piloted, receiver, 10
     rows = []
-    for name, (link, inner) in made.items():
-        ebn0_db, count = (8, 10_000) if link is LINK else (10, 3000)
+    for name, (link, inner, ebn0_db) in made.items():
+        count = 10_000 if link is LINK else 3000
         found = [blers(link, nt.TurboReceiver(link, inner, n), [ebn0_db], count) for n in (1, 4)]
         found = [results.rows()[0] for results in found]
         errors = (f"{10 * np.log10(row['nmse']):.1f}" for row in found if "nmse" in row)

@@ -57,9 +57,9 @@ def headline() -> Iterator[Table]:
         near = evaluate(link, {"it": receiver}, [low, low + 1], max_frames=100_000)
         (at_20,) = evaluate(link, {"it": receiver}, 20, max_frames=2000).rows()
         (at_30,) = evaluate(link, {"it": receiver}, 30, max_frames=20_000).rows()
-        errors = nmse_text(at_20), nmse_text(at_20, "nmse_known_data")
-        rows.append([name, near.crossing("it", 1e-4).text(".2f"), ber_text(at_30), *errors])
-    header = ["Receiver", "SNR at BER 1e-4, dB", "BER at 30 dB", "NMSE at 20 dB", "With known data"]
+        errors = str(at_30["bit_errors"]), nmse_text(at_20), nmse_text(at_20, "nmse_known_data")
+        rows.append([name, near.crossing("it", 1e-4).text(".2f"), *errors])
+    header = ["Receiver", "SNR at 1e-4, dB", "Errors at 30 dB", "NMSE at 20 dB", "With known data"]
     yield Table("nAFDM with a gap pilot of 10 %", header, rows)
 
 

@@ -13,6 +13,6 @@ runs:
     waveform.alpha: 5/6
     code: ldpc
     detectors: {unfolded_ep: {passes: 4, calibrated: true}}
-    ebn0_db: [4, 5, 6, 7, 8, 9, 10]
+    ebn0_db: [4, 5, 6, 7, 8, 9, 10, 11]
 panels:
   - {y: ber}
