@@ -14,7 +14,7 @@ from nafdm_torch.simulation import StopRule, simulate
 
 SIZES = (256, 1024, 4096)
 # Where about 3 codewords in 100 fail: the decoder behind EP, and the loop with soft ID.
-EP_EBN0_DB, SOFT_ID_EBN0_DB = 7.8, 12.5
+EP_EBN0_DB, SOFT_ID_EBN0_DB = 7.8, 12.1
 
 
 def joint() -> Iterator[Table]:
@@ -58,20 +58,29 @@ def coded() -> Iterator[Table]:
         return int((decoder(found.reshape(count, -1)[:, order.argsort()]) != payload).sum())
 
     loop = partial(simulate, link, {"it": soft_id}, [snr_db], StopRule(None, 16384))
-    batches = (32, 128, 512)
+    batches, block = (32, 128, 512), link(512, snr_db, generator)
+    noise = torch.randn(logits.shape, generator=generator)
+    parts_of_loop = {
+        "Drawing and encoding": partial(link, 512, snr_db, generator),
+        "Soft ID": partial(soft_id, *block.observation),
+        "Decoding": partial(code.decode, soft_id(*block.observation).logits),
+    }
     best = best_rates(
         {
             "decode": [(4096, partial(code.decode, logits))],
             "their decode": [(n, partial(decoder, ordered[:n])) for n in batches],
+            "hopeless": [(4096, partial(code.decode, noise))],
             "encode": [(n, partial(code.encode, frames.payload[:n])) for n in (512, 4096)],
             "their encode": [(n, partial(encoder, frames.payload[:n].float())) for n in batches],
             "loop": [(16384, loop)],
             "their loop": [(n, partial(sionna_loop, n)) for n in batches],
         }
+        | {name: [(512, part)] for name, part in parts_of_loop.items()}
     )
     failed = (code.decode(logits) != frames.payload).any(-1).float().mean()
     cases = {
         "decode": (f"Decoding EP's logits, BLER {failed:.3f}", "50x"),
+        "hopeless": ("Decoding noise, so all 20 iterations", ""),
         "encode": ("Encoding", ""),
         "loop": (
             f"The loop with soft ID, BLER {loop()['it', snr_db].frame_errors / 16384:.3f}",
@@ -80,7 +89,7 @@ def coded() -> Iterator[Table]:
     }
     rows = []
     for key, (title, target) in cases.items():
-        ours, theirs = best[key][0], best[f"their {key}"][0]
+        ours, theirs = best[key][0], best.get(f"their {key}", best["their decode"])[0]
         megabits = ours * code.info_bits / 1e6 / torch.get_num_threads()
         rows.append(
             [
@@ -94,3 +103,8 @@ def coded() -> Iterator[Table]:
         )
     header = ["What", "Codewords/s", "Payload Mb/s a core", "On Sionna's blocks", "Ratio", "Target"]
     yield Table("The default (768, 640) code", header, rows)
+
+    micros = {name: 1e6 / best[name][0] for name in parts_of_loop}
+    micros["Counting and the rest"] = 1e6 / best["loop"][0] - sum(micros.values())
+    rows = [[name, f"{value:.0f}"] for name, value in micros.items()]
+    yield Table("The coded loop", ["Part", "Microseconds a codeword"], rows)
