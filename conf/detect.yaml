@@ -35,3 +35,4 @@ hydra:
       docs/formats.md lists the variables that the file must hold.
 
         nafdm-detect input=frames.mat waveform.alpha=0.9 detector=unfolded_ep
+        nafdm-detect input=frames.mat waveform.num_subcarriers=256 pilot=gap    # estimates the channel

@@ -103,7 +103,9 @@ def test_gradients_are_right(make, channel_gradient):
 def test_no_noise_and_a_tiny_scale_are_fine(make):
     link = nt.Link(nt.AFDM(), QAM(4), nt.AWGNChannel())
     frames = link(4, 200.0, seeded())
-    with pytest.warns(nt.LinkMismatchWarning) if "pretrained" in repr(make) else torch.no_grad():
+    # Only windowed EP has weights for AFDM.
+    away = "pretrained" in repr(make) and "WindowedEP" not in repr(make)
+    with pytest.warns(nt.LinkMismatchWarning) if away else torch.no_grad():
         detector = make(link.waveform, link.constellation)
     found = detector(frames.received * 1e-8, Channel(frames.channel.taps * 1e-8), 0.0)
     assert torch.equal(found.bits, frames.bits)

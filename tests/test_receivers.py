@@ -231,6 +231,7 @@ FEW = {"validation_frames": 16, "validation_snr_db": 15, "batch_size": 8, "keep"
 def test_a_receiver_trains_with_the_network_in_it_and_is_loaded_whole(cls, tmp_path, no_pictures):
     link = small()
     receiver = nt.Receiver(link, networks.on(link, cls), power_profile=True)
+    receiver.log_damping.data -= 0.5  # It starts at its upper limit, and could not rise.
     before = {name: value.clone() for name, value in receiver.named_parameters()}
     with warnings.catch_warnings(action="ignore", category=nt.ResultWarning):
         outcome = nt.train(link, receiver, steps=2, output_dir=tmp_path, pool=2, **FEW)
@@ -239,6 +240,16 @@ def test_a_receiver_trains_with_the_network_in_it_and_is_loaded_whole(cls, tmp_p
     frames, loaded = link(5, 15.0, seeded()), nt.load_detector(outcome.weights)
     ours, theirs = (r.eval()(frames.received, frames.noise_var) for r in (receiver, loaded))
     assert torch.equal(ours.logits, theirs.logits)
+
+
+def test_a_frozen_network_in_a_receiver_keeps_its_statistics_and_draws_no_warning():
+    link = small()
+    network = networks.on(link, networks.Plain).requires_grad_(False)
+    before = {name: value.clone() for name, value in network.state_dict().items()}
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        nt.train(link, nt.Receiver(link, network), steps=2, pool=1, **FEW)
+    assert all(torch.equal(value, before[name]) for name, value in network.state_dict().items())
+    assert not [warning for warning in caught if "eval mode" in str(warning.message)]
 
 
 class EndToEnd(nn.Module):

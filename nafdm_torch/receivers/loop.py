@@ -36,13 +36,6 @@ class Loop(Described):
         self.options[INNER] = identify(detector, with_weights=False)
         self.training = detector.training
 
-    def train(self, mode: bool = True) -> Self:
-        """A frozen detector stays in eval mode, so that its statistics are frozen too."""
-        super().train(mode)
-        if not any(parameter.requires_grad for parameter in self.detector.parameters()):
-            self.detector.eval()
-        return self
-
     @classmethod
     def pretrained(cls, link: Link, detector: nn.Module, *arguments: Any, **options: Any) -> Self:
         """With the values shipped for such a detector and link; hand-set if there are none."""
@@ -96,6 +89,12 @@ class Loop(Described):
 def innermost(module: nn.Module) -> nn.Module:
     """The detector in the middle of any loops."""
     return innermost(module.detector) if isinstance(module, Loop) else module
+
+
+def frozen_detector(module: nn.Module) -> nn.Module | None:
+    """The detector in the middle of a loop, if none of its values learn."""
+    inner = innermost(module)
+    return None if inner is module or any(p.requires_grad for p in inner.parameters()) else inner
 
 
 def nested(stored: StoredDetector) -> Iterator[StoredDetector]:

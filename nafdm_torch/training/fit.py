@@ -18,6 +18,7 @@ from nafdm_torch.detectors.networks import keeping_modes
 from nafdm_torch.detectors.weights import StoredDetector, save_detector
 from nafdm_torch.errors import InputError, ResultWarning
 from nafdm_torch.files.safe import owning
+from nafdm_torch.receivers.loop import frozen_detector
 from nafdm_torch.training import checkpoints
 from nafdm_torch.training.best import KeepBest
 from nafdm_torch.training.module import DetectorTraining
@@ -182,6 +183,9 @@ class Fitting:
             module.link.train()
             if not module.detector.training:
                 module.detector.train()
+            if (frozen := frozen_detector(module.detector)) is not None:
+                frozen.eval()  # So that its statistics are frozen too.
+                warnings.filterwarnings("ignore", ".*module.s. in eval mode at the start")
             try:
                 self.trainer.fit(module, ckpt_path=path if done else None, weights_only=True)
             except InputError:

@@ -59,7 +59,6 @@ NOISE = (
     ".*sync_dist=True",  # The validation is summed over the ranks before it is logged.
     ".*callbacks used to create the checkpoint need to be added",
     ".*`srun` command is available",
-    ".*module.s. in eval mode at the start",  # A frozen part is meant to be.
 )
 
 
