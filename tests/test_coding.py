@@ -23,6 +23,7 @@ def test_positive_logits_mean_ones():
     assert not torch.equal(code.decode(-logits), payload)
 
 
+@pytest.mark.slow
 def test_awgn_bler_equals_sionnas_own_chain():
     phy, count, snr_db = import_extra("sionna.phy", "this test"), 1500, 5.7
     link = Link(nt.AFDM(), QAM(4), nt.AWGNChannel(), code=LDPCCode(64))

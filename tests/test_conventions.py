@@ -152,6 +152,7 @@ def test_a_combination_is_found_with_or_without_bits(bits, alpha, snr_db, size):
     assert "set convention.doppler_sign=1 convention.time_origin=prefix and" in said
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bits", [True, False])
 def test_demodulated_nafdm_and_diagonal_bpsk_are_found(bits):
     assert "set convention.domain=symbols and" in verdict(
@@ -171,6 +172,7 @@ def test_clean_frames_raise_no_alarm(bits, snr_db, alpha, order, count, size):
     assert verdict(arrays, bits, order, alpha, size) == ""
 
 
+@pytest.mark.slow
 def test_other_causes_are_told_apart():
     arrays = record()
     assert "under every modulation.labels" in verdict(arrays | {"bits": arrays["bits"][:, ::-1]})
@@ -203,6 +205,7 @@ def test_an_export_brings_its_prefix_and_labels(run):
     assert "warning" not in said.err and Path("f_detected.mat").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", DETECTORS)
 @pytest.mark.parametrize("scale", [2048, 2**-14, 30_000])
 @torch.no_grad()

@@ -41,6 +41,7 @@ def test_shapes_precision_and_signs(make, dtype, gradients):
     assert torch.equal(alone.bits, found.bits[1, 2]) and torch.equal(alone.bits, shared.bits[1, 2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", ALL)
 @pytest.mark.parametrize(
     ("snr_db", "gain"), [(-20, 1), (20, 1), (39, 1), (60, 1), (100, 1), (-20, 0), (100, 0)]

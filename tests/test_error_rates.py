@@ -22,6 +22,7 @@ def measure(link, make, snr_db, frames):
     return ber_and_error(tally, link.payload_bits)
 
 
+@pytest.mark.slow
 # The reference is a separate dense implementation of the paper, at this project's defaults.
 @pytest.mark.parametrize(
     "row", read_rows(DATA / "reference_ber.csv"), ids=lambda row: "-".join(list(row.values())[:3])
@@ -68,6 +69,7 @@ def test_ber_equals_theory_in_flat_rayleigh_fading():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("order", "alpha", "snr_db"), [(4, 0.85, 20), (4, 1, 20), (16, 0.95, 22), (2, 0.7, 8)]
 )
