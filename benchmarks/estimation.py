@@ -11,7 +11,7 @@ from torch import nn
 
 import nafdm_torch as nt
 from benchmarks.timing import machine, print_tables
-from nafdm_torch.receivers import receive
+from nafdm_torch.receivers import SparseEstimator, receive
 from nafdm_torch.reporting.tables import Table
 from nafdm_torch.streams import Stream, generator_for
 
@@ -119,6 +119,9 @@ def published() -> Iterator[Table]:
             receivers = {"perfect": detector} | {
                 name: nt.Receiver(link, detector, "pilot", name) for name in ("threshold", "sparse")
             }
+            if whole:
+                told = SparseEstimator(doppler_step=1)
+                receivers["told"] = nt.Receiver(link, detector, "pilot", told)
             found = evaluate(
                 link,
                 receivers,
@@ -133,9 +136,11 @@ def published() -> Iterator[Table]:
                     str(pilot_db),
                     ber_text(found[0]),
                     *ratios,
+                    *[""] * (not whole),
                 ]
             )
-    header = ["Dopplers", "Data SNR", "Pilot SNR", "BER, true channel", "Threshold", "Sparse"]
+    header = ["Dopplers", "Data SNR", "Pilot SNR", "BER, true channel"]
+    header += ["Threshold", "Sparse", "Sparse, on whole Dopplers"]
     yield Table("The published case: BER over that with the true channel", header, rows)
 
 
