@@ -70,6 +70,7 @@ def coded() -> Iterator[Table]:
             "decode": [(4096, partial(code.decode, logits))],
             "their decode": [(n, partial(decoder, ordered[:n])) for n in batches],
             "hopeless": [(4096, partial(code.decode, noise))],
+            "their hopeless": [(n, partial(decoder, noise[:n].flatten(1))) for n in batches],
             "encode": [(n, partial(code.encode, frames.payload[:n])) for n in (512, 4096)],
             "their encode": [(n, partial(encoder, frames.payload[:n].float())) for n in batches],
             "loop": [(16384, loop)],
@@ -89,7 +90,7 @@ def coded() -> Iterator[Table]:
     }
     rows = []
     for key, (title, target) in cases.items():
-        ours, theirs = best[key][0], best.get(f"their {key}", best["their decode"])[0]
+        ours, theirs = best[key][0], best[f"their {key}"][0]
         megabits = ours * code.info_bits / 1e6 / torch.get_num_threads()
         rows.append(
             [

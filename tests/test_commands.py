@@ -183,7 +183,8 @@ def test_a_sweep_is_overlaid_without_running_again(run):
 )
 def test_labels_stay_text(run, label, cell):
     run("evaluate", *MMSE, f"label={label}", "output_dir=out")
-    assert f',"{cell}",' in Path("out/results.csv").read_text(encoding="utf-8")
+    text = Path("out/results.csv").read_text(encoding="utf-8")
+    assert text.endswith(f',"{cell}",{64 / 40}\n')  # The true SE is the last column.
     figure = plot_panels([Panel(overlay(find_runs([Path("out")]), None))])
     assert figure.legends[0].get_texts()[0].get_text() == label.replace("$", r"\$") + ": MMSE"
 
