@@ -25,6 +25,7 @@ from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
 
 from nafdm_torch.files.safe import write_atomically
+from nafdm_torch.kernels.simd.lane_types import WIDTH
 
 log = logging.getLogger("nafdm_torch")
 
@@ -49,27 +50,32 @@ def cache_folders() -> Iterator[Path]:
             yield shared / _folder_name()
 
 
+def can_keep(function: Callable[..., Any]) -> bool:
+    """Whether the folder's name covers all that ``function`` is compiled from.
+
+    Numba builds a kernel's helpers, globals and closure into its code. Those of a user's kernel
+    can change unseen, and a kept copy would then give the old answer.
+    """
+    ours = (function.__module__ or "").startswith("nafdm_torch.kernels.")
+    return ours and function.__closure__ is None
+
+
 class KernelCache(NullCache):
     """A file for each signature, written atomically to the first folder that takes it."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.name = function.__name__
-        try:
-            # For a user's kernel, which the folder's name does not cover.
-            self.source: bytes | None = Path(function.__code__.co_filename).read_bytes()
-        except OSError:
-            self.source = None
+        self.module, self.name = function.__module__, function.__name__
 
     def _file_name(self, signature: Any, codegen: Any) -> str:
         types = [str(argument) for argument in signature]
         versions = sys.version, numba.__version__, llvmlite.__version__
-        key = repr((types, codegen.magic_tuple(), versions, self.source))
+        key = repr((self.module, types, codegen.magic_tuple(), WIDTH, versions))
         return f"{self.name}-{hashlib.sha256(key.encode()).hexdigest()[:24]}.nbc"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
         name = self._file_name(signature, context.codegen())
-        for folder in cache_folders() if self.source is not None else ():
+        for folder in cache_folders():
             with suppress(OSError):
                 content = (folder / name).read_bytes()
                 if hashlib.sha256(content[32:]).digest() == content[:32]:
@@ -77,7 +83,7 @@ class KernelCache(NullCache):
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        if self.source is None or compiled.library.has_dynamic_globals:
+        if compiled.library.has_dynamic_globals:
             return
         name, content = self._file_name(signature, compiled.codegen), dumps(compiled._reduce())
         for folder in cache_folders():

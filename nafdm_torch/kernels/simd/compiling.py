@@ -7,7 +7,7 @@ from typing import Any
 import numba
 from numba.core import event
 
-from nafdm_torch.kernels.simd.cache import KernelCache
+from nafdm_torch.kernels.simd.cache import KernelCache, can_keep
 
 log = logging.getLogger("nafdm_torch")
 
@@ -19,10 +19,11 @@ def helper(function: Callable[..., Any]) -> Any:
 
 
 def kernel(function: Callable[..., Any], parallel: bool = False) -> Any:
-    """An entry point ``function(queue, ...)`` for ``threads.run``, cached on disk."""
+    """An entry point ``function(queue, ...)`` for ``threads.run``. Ours are kept on disk."""
     options = {"parallel": parallel, "nogil": True, "no_cfunc_wrapper": True}
     entry = numba.njit(error_model="numpy", **options)(function)
-    entry._cache = KernelCache(function)
+    if can_keep(function):
+        entry._cache = KernelCache(function)
     return entry
 
 
@@ -35,7 +36,8 @@ class Announcer(event.Listener):
     def on_start(self, started: Any) -> None:
         if started.data["dispatcher"] is self.entry:
             name = self.entry.__name__.removeprefix("run_")
-            log.warning("Compiling the %s kernel, which takes some seconds the first time.", name)
+            when = "the first time" if can_keep(self.entry.py_func) else "in each process"
+            log.warning("Compiling the %s kernel, which takes some seconds %s.", name, when)
 
     def on_end(self, ended: Any) -> None:
         pass
