@@ -91,6 +91,17 @@ def test_other_sources_or_lanes_are_compiled_anew(new_job, monkeypatch, name, ot
     assert not reused(new_job()) and reused(new_job())
 
 
+@pytest.mark.parametrize("edited", ["mmse.py", "simd/helpers.py"])
+def test_an_edit_to_a_kernel_or_a_helper_renames_the_folder(monkeypatch, tmp_path, edited):
+    (tmp_path / "simd").mkdir()
+    monkeypatch.setattr(cache, "__file__", str(tmp_path / "simd" / "cache.py"))
+    names = []
+    for divisor in (2, 3, 2):
+        (tmp_path / edited).write_text(f"DIVISOR = {divisor}")
+        names.append(cache._folder_name.__wrapped__())
+    assert names[0] == names[2] != names[1]
+
+
 def test_every_kernel_of_the_package_is_kept():
     found = pkgutil.walk_packages(kernels.__path__, f"{kernels.__name__}.")
     values = [v for module in found for v in vars(importlib.import_module(module.name)).values()]
