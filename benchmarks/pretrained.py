@@ -7,7 +7,7 @@ import warnings
 import torch
 
 import nafdm_torch as nt
-from nafdm_torch.detectors.common.weights import loaded_from
+from nafdm_torch.detectors.common.origin import origin_of
 from nafdm_torch.streams import Stream, generator_for
 
 # The beam search is not here, since its weights change no decision.
@@ -44,7 +44,7 @@ def main() -> None:
         found = {}
         for waveform, order, alpha in itertools.product(WAVEFORMS, ORDERS, ALPHAS):
             link = nt.Link(waveform(32, alpha), nt.QAM(order))
-            if (shipped := cls.pretrained(link.waveform, link.constellation)) in loaded_from:
+            if origin_of(shipped := cls.pretrained(link.waveform, link.constellation)).file:
                 found[link.title] = compare(link, shipped, POINTS)
         better = sum(min(ratios, default=1) < 1 / FACTOR for ratios in found.values())
         worse = [title for title, ratios in found.items() if max(ratios, default=1) > FACTOR]

@@ -32,6 +32,7 @@ stop:
   skip_after_clean: false # true: after a point without errors, skip the higher ones
 target_ber: [1e-3, 1e-4]
 baselines: true
+multiplications: true # false: do not count the operations of each detector
 export:
   path: null # a .mat or .npz file for nafdm-detect
   frames: 1000 # at each point

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -85,6 +85,32 @@ def flag(name: str, value: Any) -> bool:
 def last_dimension(name: str, tensor: "Tensor", size: int) -> None:
     if tensor.ndim == 0 or tensor.shape[-1] != size:
         raise InputError(f"{name} has shape {list(tensor.shape)}, but must be [..., {size}]")
+
+
+def answer(who: str, value: Any, what: str, shape: Sequence[int], way: str = "") -> None:
+    """Refuse what a user's code returned unless it is ``what``, which is real or complex."""
+    kind = "is_complex" if what.startswith("complex") else "is_floating_point"
+    if not hasattr(value, kind):
+        found = f"a {type(value).__name__}"
+    elif not getattr(value, kind)() or list(value.shape) != list(shape):
+        found = f"{value.dtype} of the shape {list(value.shape)}"
+    else:
+        return
+    raise InputError(f"{who} returned {found}, but must return {what} of the shape {[*shape]}{way}")
+
+
+def device(name: str, value: Any, way_out: str) -> Any:
+    """A torch device that works, and has the float64 that chirp phases need."""
+    import torch
+
+    try:
+        probe = torch.zeros(1, dtype=torch.float64, device=str(value))
+        probe.item()
+        return probe.device
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        cause = str(error).splitlines()[0].split(". ")[0]
+        message = f"{name}={value} cannot be used, in float64 at least ({cause}); try {way_out}"
+        raise InputError(message) from None
 
 
 def fits_in_memory(what: str, num_bytes: float, way_out: str) -> None:

@@ -1,19 +1,45 @@
 """Gray-labelled QAM: mapping, and soft demapping one axis at a time."""
 
 import math
-from typing import ClassVar
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import Any, ClassVar, TypeVar, cast
 
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from nafdm_torch import checks
+from nafdm_torch import any_points, checks
 from nafdm_torch.description import Described
 from nafdm_torch.errors import InputError
+from nafdm_torch.stock import may_stand_in
 from nafdm_torch.transforms import as_written
 
 ORDERS = (2, 4, 16, 64, 256)
 LABELS = ("default", "matlab", "ts38211")
+#: What a kernel does for itself, by its own copy of the levels.
+COMPILED = (
+    "map", "demap", "levels", "level_scores", "prior_scores", "bit_logits", "moments", "decide",
+    "soft_symbols", "log_variance", "clip", "to_axes", "from_axes",
+)  # fmt: skip
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def _by_axis(method: Method) -> Method:
+    """A shortcut for the square grid. Other points get the function of its name in any_points."""
+    name = method.__name__
+
+    @wraps(method)
+    def call(self: "QAM", *arguments: Any, **options: Any) -> Any:
+        if self.is_square:
+            return method(self, *arguments, **options)
+        if may_stand_in(self, ["map"], name):
+            # Its author has seen to the new points, and calls super() for plain QAM.
+            return method(_plain(self.order, self.labels), *arguments, **options)
+        return getattr(any_points, name, method)(self, *arguments, **options)
+
+    return cast(Method, call)
 
 
 class QAM(Described):
@@ -21,6 +47,9 @@ class QAM(Described):
 
     Each bit selects on one axis alone, so every sum over the M points splits exactly into two sums
     over sqrt(M) levels. Other labels only reorder and invert the bits of the default ones.
+
+    A subclass may write :meth:`map` to move the points, or to learn them. All else then follows
+    from those points, in sums over all M.
 
     Args:
         order: M.
@@ -47,8 +76,7 @@ class QAM(Described):
         self.num_levels = 2**self.bits_per_axis
         self.half_spacing = math.sqrt(3 / (self.num_axes * (self.num_levels**2 - 1)))
         self.max_level = (self.num_levels - 1) * self.half_spacing
-        shifts = torch.arange(self.bits_per_axis - 1, -1, -1)
-        self._labels = (torch.arange(self.num_levels)[:, None] >> shifts) & 1
+        self._labels = _binary(self.bits_per_axis)
         self._levels = self._amplitude(1.0 - 2.0 * self._labels.double()[..., None])[:, 0]
         labels = checks.one_of("labels", labels, LABELS)
         self.labels = "default" if labels == "ts38211" and order > 2 else labels
@@ -67,7 +95,35 @@ class QAM(Described):
 
     @property
     def name(self) -> str:
+        if not self.is_square:
+            return f"{self.order}-point {type(self).__name__}"
         return "BPSK" if self.order == 2 else f"{self.order}QAM"
+
+    @property
+    def is_square(self) -> bool:
+        """Whether its points are the fixed ones of plain QAM."""
+        if may_stand_in(self, ["map"]):
+            return True
+        if any(True for _ in self.parameters()):
+            return False
+        points = self.points
+        plain = _plain(self.order, self.labels).points.to(points)
+        return not points.requires_grad and torch.allclose(points, plain, 0, 1e-6)
+
+    def suits_kernels(self) -> bool:
+        return may_stand_in(self, COMPILED)
+
+    def flaw(self) -> str:
+        """How it departs from an alphabet that our detectors can take; empty if it does not."""
+        if self.suits_kernels():
+            return ""
+        points, order = self.points, torch.arange(3 * self.order, device=self._like.device)
+        order = (order // 3 + order**2) % self.order
+        sent = self.map(self.point_labels.to(order.device)[order].flatten(), points.dtype)
+        if sent.shape != order.shape or not torch.allclose(sent, points[order], 0, 1e-4):
+            return "map does not give each symbol by its own bits alone"
+        off_axis = self.order == 2 and ((points[0] - points[1]) / self.turn).imag.abs() > 1e-4
+        return "its two points do not differ along the real axis" if off_axis else ""
 
     @property
     def snr_offset_db(self) -> float:
@@ -77,9 +133,12 @@ class QAM(Described):
     @property
     def points(self) -> Tensor:
         """The alphabet ``[M]``; point m carries the bits of m, most significant first."""
-        shifts = torch.arange(self.bits_per_symbol - 1, -1, -1)
-        bits = (torch.arange(self.order)[:, None] >> shifts) & 1
-        return self.map(bits.flatten().to(self._like.device))
+        return self.map(self.point_labels.flatten().to(self._like.device))
+
+    @property
+    def point_labels(self) -> Tensor:
+        """The bits of each point, ``[M, bits_per_symbol]``."""
+        return _binary(self.bits_per_symbol)
 
     def levels(self, like: Tensor | None = None) -> Tensor:
         """Amplitudes on one axis ``[Q]`` in label order, in float64 or as ``like``."""
@@ -105,7 +164,7 @@ class QAM(Described):
             raise InputError("bits holds values outside 0 and 1")
         if dtype is None:
             dtype = torch.promote_types(bits.dtype, self._like.dtype.to_complex())
-        signs = self._by_axis(1 - 2 * bits.to(dtype.to_real()))
+        signs = self._per_axis(1 - 2 * bits.to(dtype.to_real()))
         return self.from_axes(self._amplitude(signs))
 
     def forward(self, bits: Tensor) -> Tensor:
@@ -149,10 +208,12 @@ class QAM(Described):
             return bits
         return (self.to_default_labels(2 * bits.to(torch.int8) - 1) > 0).to(bits.dtype)
 
+    @_by_axis
     def clip(self, symbols: Tensor) -> Tensor:
         """Hold each axis between the outermost levels."""
         return self.from_axes(self.to_axes(symbols).clamp(-self.max_level, self.max_level))
 
+    @_by_axis
     def demap(self, symbols: Tensor, variance: Tensor | float, max_log: bool = False) -> Tensor:
         """Logits log P(1)/P(0) ``[..., N * bits_per_symbol]`` under exp(-|z - x|^2 / variance).
 
@@ -165,6 +226,7 @@ class QAM(Described):
         weight = weight[..., None]
         return self.bit_logits(self.level_scores(self.to_axes(symbols) * weight, weight), max_log)
 
+    @_by_axis
     def level_scores(self, pull: Tensor, weight: Tensor) -> Tensor:
         """Log-likelihoods 2 pull a - weight a^2 of every level a, ``[..., Q]``.
 
@@ -175,6 +237,13 @@ class QAM(Described):
         scores = 2 * pull[..., None] * levels
         return scores if self.num_levels == 2 else scores - weight[..., None] * levels**2
 
+    @as_written
+    @_by_axis
+    def prior_scores(self, prior: Tensor) -> Tensor:
+        """Logits to the levels' log-probabilities ``[..., N, num_axes, Q]``, up to a constant."""
+        return self._per_axis(prior).mT @ (self._labels.T.to(prior) - 0.5)
+
+    @_by_axis
     def bit_logits(self, scores: Tensor, max_log: bool = False) -> Tensor:
         """Level scores ``[..., N, num_axes, Q]`` to logits ``[..., N * bits_per_symbol]``."""
         if self.num_levels == 2:
@@ -184,21 +253,24 @@ class QAM(Described):
         total = halves.amax(-1) if max_log else halves.logsumexp(-1)
         return self.from_default_labels((total[..., 1] - total[..., 0]).mT.flatten(-3))
 
+    @_by_axis
     def decide(self, logits: Tensor) -> Tensor:
         """The symbols ``[..., N]`` whose bits have the signs of ``logits``."""
-        signs = self._by_axis((logits > 0).to(logits.dtype).mul_(-2).add_(1))
+        signs = self._per_axis((logits > 0).to(logits.dtype).mul_(-2).add_(1))
         return self.from_axes(self._amplitude(signs))
 
+    @_by_axis
     def soft_symbols(self, logits: Tensor) -> Tensor:
         """Mean symbols ``[..., N]`` when the bits are independent."""
-        return self.from_axes(self._amplitude(torch.tanh(-0.5 * self._by_axis(logits))))
+        return self.from_axes(self._amplitude(torch.tanh(-0.5 * self._per_axis(logits))))
 
+    @_by_axis
     def log_variance(self, logits: Tensor) -> Tensor:
         """Log of each symbol's variance ``[..., N]`` when the bits are independent.
 
         It sums p_i p_j (a_i - a_j)^2 over pairs of levels, so it neither underflows nor cancels.
         """
-        by_axis = self._by_axis(logits).mT
+        by_axis = self._per_axis(logits).mT
         # The first bit only mirrors the axis. Dropping its sign makes mirrored symbols tie exactly.
         by_axis = torch.cat([by_axis[..., :1].abs(), by_axis[..., 1:]], dim=-1)
         signs = (2 * self._labels - 1).to(logits)
@@ -209,6 +281,7 @@ class QAM(Described):
         return (log_prob[..., first] + log_prob[..., second] + log_gap).logsumexp(-1).logsumexp(-1)
 
     @as_written
+    @_by_axis
     def moments(self, scores: Tensor) -> tuple[Tensor, Tensor]:
         """Mean and variance ``[...]`` of an axis with level scores ``[..., Q]``."""
         if self.num_levels == 2:
@@ -218,7 +291,7 @@ class QAM(Described):
         mean = probability @ levels
         return mean, (probability * (levels - mean[..., None]) ** 2).sum(-1)
 
-    def _by_axis(self, signed: Tensor) -> Tensor:
+    def _per_axis(self, signed: Tensor) -> Tensor:
         per_bit = self.to_default_labels(signed)
         count = per_bit.shape[-1] // self.bits_per_symbol
         return per_bit.unflatten(-1, (count, self.bits_per_axis, self.num_axes))
@@ -229,3 +302,13 @@ class QAM(Described):
         for depth in range(1, self.bits_per_axis):
             amplitude = signs[..., -1 - depth, :] * (2**depth - amplitude)
         return amplitude * self.half_spacing
+
+
+@cache
+def _plain(order: int, labels: str) -> QAM:
+    return QAM(order, labels)
+
+
+def _binary(width: int) -> Tensor:
+    """Row m holds the bits of m, most significant first."""
+    return (torch.arange(2**width)[:, None] >> torch.arange(width - 1, -1, -1)) & 1

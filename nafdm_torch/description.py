@@ -9,9 +9,11 @@ from functools import partial
 from typing import Any, ClassVar, Self
 
 from torch import nn
+from torch.nn.utils.parametrize import type_before_parametrizations
 
 from nafdm_torch.digests import digest
 from nafdm_torch.errors import InputError
+from nafdm_torch.stock import is_ours
 
 # How a difference names an option that one description leaves out.
 ABSENT = "default"
@@ -74,9 +76,8 @@ def accepted_options(target: Any) -> dict[str, inspect.Parameter]:
 
 def describe(module: nn.Module) -> dict[str, Any]:
     """Class path and options of any module. Built-in classes go by their public names."""
-    cls = type(module)
-    built_in = cls.__module__.startswith("nafdm_torch.")
-    path = f"{'nafdm_torch' if built_in else cls.__module__}.{cls.__qualname__}"
+    cls = type_before_parametrizations(module)
+    path = f"{'nafdm_torch' if is_ours(cls) else cls.__module__}.{cls.__qualname__}"
     options = getattr(module, "options", None)
     return {
         "class": path,
@@ -121,7 +122,7 @@ def plain(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}
     if hasattr(value, "tolist"):
-        return value.tolist()
+        return plain(value.tolist())
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if isinstance(value, Sequence) and not isinstance(value, str):

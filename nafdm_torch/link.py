@@ -1,10 +1,8 @@
 """The whole transmission: bits, symbols, waveform, amplifier, channel, noise, receiving radio."""
 
-import copy
 import math
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,69 +17,28 @@ from nafdm_torch.channels import (
     ChannelModel,
     DoublySelectiveChannel,
     ImperfectCSI,
-    RayleighPaths,
 )
 from nafdm_torch.channels.noise import noise_variance
 from nafdm_torch.coding import LDPCCode
 from nafdm_torch.constellation import QAM
 from nafdm_torch.errors import InputError, SettingWarning
+from nafdm_torch.frames import Frames
 from nafdm_torch.hardware import Amplifier, Converter, Hardware, IQImbalance, Oscillator
 from nafdm_torch.hardware.amplifier import TYPICAL_SAMPLES
-from nafdm_torch.pilots import Framing, Pilot
+from nafdm_torch.pilots import Pilot
 from nafdm_torch.pilots.base import only_padding
-from nafdm_torch.transforms import as_written, needs_derivatives
-from nafdm_torch.waveforms import NAFDM, NOTFS, Waveform
+from nafdm_torch.state import twin
+from nafdm_torch.stock import kernel_may_run, may_stand_in
+from nafdm_torch.transforms import as_written
+from nafdm_torch.transmitter import HasTransmitter, Transmitter
+from nafdm_torch.waveforms import Waveform
 from nafdm_torch.waveforms.ici import squared_magnitude
-from nafdm_torch.waveforms.nafdm import matched_c1
+
+# Every channel is sized as if it had this many taps. Drawing one takes this much for each value.
+LEAST_TAPS, BYTES_A_TAP = 4, 48
 
 
-def describe_transmitter(waveform: Waveform, constellation: QAM) -> dict[str, Any]:
-    labels = {} if constellation.labels == "default" else {"labels": constellation.labels}
-    modulation = {"order": constellation.order, **labels}
-    return {"waveform": waveform.describe(), "modulation": modulation}
-
-
-@dataclass(frozen=True)
-class Frames:
-    """A batch of B transmissions. On a coded link each is a codeword, ``[B, frames, ...]``.
-
-    Attributes:
-        payload: The bits that errors are counted on: information bits, or else ``bits``.
-        bits: The labels of the symbols sent, ``[B, frame_bits]``, stream after stream.
-        received: Time samples without the prefix, ``[B, N]``; on an array ``[B, R, N]``.
-        channel: What the receiver knows of the channel, with its estimation error.
-        noise_var: ``[B]``.
-        framing: Where the pilot and the data are, if there is a pilot.
-    """
-
-    payload: Tensor
-    bits: Tensor
-    received: Tensor
-    channel: Channel
-    noise_var: Tensor
-    framing: Framing | None = None
-
-    def __len__(self) -> int:
-        return len(self.payload)
-
-    def __getitem__(self, index: slice | Tensor) -> "Frames":
-        return self._with(lambda part: part[index])
-
-    def to(self, device: torch.device | str) -> "Frames":
-        return self._with(lambda part: part.to(device))
-
-    def _with(self, change: Callable[[Any], Any]) -> "Frames":
-        parts = {name: change(part) for name, part in vars(self).items() if name != "framing"}
-        return Frames(**parts, framing=self.framing)
-
-    @property
-    def observation(self) -> tuple[Tensor, Channel, Tensor]:
-        """All that a detector may see: ``detector(*frames.observation)``. A pilot is taken out."""
-        seen = self.received, self.channel, self.noise_var
-        return seen if self.framing is None else self.framing.without_pilot(*seen)
-
-
-class Link(nn.Module):
+class Link(HasTransmitter):
     """Draws random transmissions. Gradients reach a learnable waveform through it.
 
     Args:
@@ -101,12 +58,10 @@ class Link(nn.Module):
         receive_block: Likewise, after the converter.
 
     Attributes:
-        framing: Where the pilot and the data are; None without a pilot or zero padding.
         data_symbols: Of a frame, in all its streams.
         frame_bits: The bits of those.
     """
 
-    antennas = Antennas()
     amplifier: Amplifier | None
     oscillator: Oscillator | None
 
@@ -134,6 +89,11 @@ class Link(nn.Module):
         if not isinstance(antennas, Antennas | None):
             raise InputError(f"antennas={antennas!r} must be such as Antennas(receive=2)")
         self.antennas = antennas or Antennas()
+        checks.fits_in_memory(
+            f"one frame's channel between {self.antennas.name} at num_subcarriers={size}",
+            BYTES_A_TAP * self.antennas.receive * self.antennas.transmit * size * LEAST_TAPS,
+            "lower antennas.receive or antennas.transmit",
+        )
         channel = channel.sized(size).within_prefix(waveform.cp_length)
         self.channel = channel.for_antennas(self.antennas.receive, self.antennas.transmit)
         self.antennas.check(self.channel)
@@ -155,61 +115,35 @@ class Link(nn.Module):
         streams = self.antennas.transmit
         self.pilot = None if pilot is None else pilot.for_streams(streams)
         parts = waveform, constellation, self.channel, self.antennas
-        self.framing = only_padding(*parts) if pilot is None else pilot.laid_out(*parts)
-        every = streams * waveform.num_subcarriers
-        self.data_symbols = every if self.framing is None else self.framing.data_symbols
+        self.layout = only_padding(*parts) if pilot is None else pilot.laid_out(*parts)
+        self.data_symbols = self.transmitter.data_symbols
         self.frame_bits = self.data_symbols * constellation.bits_per_symbol
         self._take_code(code)
-        self._check_chirp()
-        self._check_grid()
+        delays, doppler = self.channel.delays(size), self.channel.max_doppler()
+        designed = pilot.design_doppler(doppler) if pilot else doppler
+        if misfit := waveform.misfit_on(delays, doppler, designed):
+            warnings.warn(misfit, SettingWarning, stacklevel=2)
         radio = Hardware(transmit_block, amplifier, oscillator, imbalance, converter, receive_block)
         for name, block in (
             radio.checked(size, self.channel.sample_rate_for(size))._asdict().items()
         ):
             setattr(self, name, block)
+        self.check_what_is_sent()
 
     @property
     def hardware(self) -> Hardware:
         return Hardware(*(getattr(self, name) for name in Hardware._fields))
 
-    def _check_grid(self) -> None:
-        """Delays and Dopplers beyond OTFS's grid alias, which costs it diversity."""
-        waveform, size = self.waveform, self.waveform.num_subcarriers
-        if not isinstance(waveform, NOTFS):
-            return
-        delays = self.channel.delays(waveform.num_samples)
-        span, doppler = max(delays) - min(delays), self.channel.max_doppler()
-        fitting = [
-            n for n in range(span + 1, size + 1) if size % n == 0 and size // n >= 2 * doppler
-        ]
-        if waveform.delay_bins not in fitting:
-            way = "a longer frame"
-            if fitting:
-                best = min(fitting, key=lambda n: abs(math.log(n**2 / size)))
-                way = f"waveform.delay_bins={best}"
-            message = (
-                f"a grid of {waveform.delay_bins} delay bins and {waveform.doppler_bins} Doppler "
-                f"bins does not hold this channel, whose delays span {span} samples and whose "
-                f"Dopplers span {2 * doppler:.3g} bins; set {way}"
-            )
-            warnings.warn(message, SettingWarning, stacklevel=3)
+    @torch.no_grad()
+    def check_what_is_sent(self) -> None:
+        """Warn of a user's part that does not do what detectors take it to, or moves the power."""
+        for doubt in (*self.transmitter.flaws(), *self.doubts_about_power()):
+            warnings.warn(doubt, SettingWarning, stacklevel=3)
 
-    def _check_chirp(self) -> None:
-        """A waveform is built before it meets its channel, so its default c1 may not suit that."""
-        waveform, size = self.waveform, self.waveform.num_samples
-        if not (isinstance(waveform, NAFDM) and waveform.has_default_c1):
-            return
-        doppler, delays = self.channel.max_doppler(), self.channel.delays(size)
-        matched = matched_c1(size, self.pilot.design_doppler(doppler) if self.pilot else doppler)
-        ours, suitable = (round(2 * size * c1) for c1 in (waveform.value("c1"), matched))
-        taps = max(delays) - min(delays) + 1
-        if taps > 1 and (ours < suitable or suitable * taps <= size < ours * taps):
-            message = (
-                f"c1={ours}/{2 * size} is the default for the paper's channel, and lets the paths "
-                f"of this one overlap, whose Dopplers reach {doppler:.3g}; build the waveform "
-                f"with c1={suitable}/{2 * size}, as the commands do"
-            )
-            warnings.warn(message, SettingWarning, stacklevel=3)
+    @torch.no_grad()
+    def doubts_about_power(self) -> list[str]:
+        found = self.transmitter.power_doubt(), self.hardware.power_doubt(self.typical_frames)
+        return [doubt for doubt in found if doubt]
 
     def _take_code(self, code: LDPCCode | None) -> None:
         if code is not None and code.frame_bits != self.frame_bits:
@@ -221,8 +155,7 @@ class Link(nn.Module):
 
     def with_code(self, code: LDPCCode | None) -> "Link":
         """The same link under another code, such as ``LDPCCode(link.frame_bits)``, or none."""
-        other = copy.copy(self)
-        other._modules = self._modules.copy()
+        other = twin(self)
         other._take_code(code)
         return other
 
@@ -239,15 +172,13 @@ class Link(nn.Module):
 
     @property
     def tap_values(self) -> int:
-        """How many numbers a frame's channel has, with at least 4 taps. It sizes batches."""
+        """How many numbers a frame's channel has, which sizes batches."""
         size, pairs = self.waveform.num_samples, self.antennas.receive * self.antennas.transmit
-        return pairs * size * max(4, len(self.channel.delays(size)))
+        return pairs * size * max(LEAST_TAPS, len(self.channel.delays(size)))
 
     @property
     def frames_per_codeword(self) -> int:
         return 1 if self.code is None else self.code.length // self.frame_bits
-
-    frames_per_block = frames_per_codeword  # Its name in version 0.1.
 
     @property
     def code_rate(self) -> float:
@@ -262,7 +193,7 @@ class Link(nn.Module):
     def title(self) -> str:
         """Such as ``nAFDM (alpha 0.85), N = 32, 4QAM, 4-path channel``."""
         waveform, alpha = self.waveform, self.waveform.value("alpha")
-        pilot, framing = self.pilot, self.framing
+        pilot, framing = self.pilot, self.layout
         parts = [
             waveform.name + (f" (alpha {alpha:.4g})" if alpha < 1 else ""),
             waveform.size_in_words,
@@ -283,8 +214,8 @@ class Link(nn.Module):
         if not (text := model.derived(waveform.num_samples)):
             return ""
         text = f"{model.name}: {text}."
-        slots = waveform.prefixed_slots
-        body = slots.body if slots else getattr(waveform, "delay_bins", None)
+        slots, grid = waveform.prefixed_slots, waveform.delay_doppler_grid()
+        body = slots.body if slots else grid and grid.delay_bins
         if body and (spacing := getattr(model, "spacing_in_use", None)):
             text += (
                 f" channel.subcarrier_spacing_hz={spacing:g} is taken for that of the whole frame; "
@@ -295,15 +226,15 @@ class Link(nn.Module):
 
     def describe(self) -> dict[str, Any]:
         """All that the frames depend on, apart from seed and SNR."""
-        described = describe_transmitter(self.waveform, self.constellation) | {
+        described = self.transmitter.describe() | {
             "channel": self.channel.describe(),
             "csi": self.csi.describe(),
             "code": None if self.code is None else self.code.describe(),
         }
         if self.antennas.is_array:
             described["antennas"] = self.antennas.describe()
-        if self.pilot is not None and self.framing is not None:
-            described["pilot"] = self.pilot.describe() | {"spread": self.framing.spread.describe()}
+        if self.pilot is not None and self.layout is not None:
+            described["pilot"] = self.pilot.describe() | {"spread": self.layout.spread.describe()}
         return described | self.hardware.describe()
 
     def modulate(self, bits: Tensor, dtype: torch.dtype | None = None) -> Tensor:
@@ -313,12 +244,7 @@ class Link(nn.Module):
         """
         bits = torch.as_tensor(bits)
         checks.last_dimension("bits", bits, self.frame_bits)
-        symbols = self.constellation.map(bits, dtype)
-        if self.framing is not None:
-            return self.framing.modulate(symbols)
-        if self.antennas.is_array:
-            symbols = symbols.unflatten(-1, (self.antennas.transmit, -1))
-        return self.waveform.modulate(symbols)
+        return self.transmitter.send(bits, dtype)
 
     def typical_frames(self, dtype: torch.dtype = torch.complex64) -> Tensor:
         """What :meth:`modulate` gives for some fixed random bits, at the power 1 exactly."""
@@ -330,9 +256,8 @@ class Link(nn.Module):
 
     def sent(self, samples: Tensor, generator: torch.Generator | None = None) -> Tensor:
         """What the transmitter's hardware makes of frames from :meth:`modulate`."""
-        return self.hardware.transmit(
-            samples, lambda: self.typical_frames(samples.dtype), generator
-        )
+        typical = partial(self.typical_frames, samples.dtype)
+        return self.hardware.transmit(samples, typical, generator, self.holds_power)
 
     def forward(
         self,
@@ -349,34 +274,29 @@ class Link(nn.Module):
         noise_var = torch.as_tensor(variance).to(device, dtype.to_real()).expand(batch_size)
         if self.code is not None:
             noise_var = noise_var[:, None].expand(bits.shape[:-1])
-        samples, channel = self._transmit(bits, generator, dtype)
+        transmitter = self.transmitter
+        samples, channel = self._transmit(transmitter, bits, generator, dtype)
         each = noise_var[..., None] if self.antennas.is_array else noise_var
         received = self.noise(samples, each, generator)
         known = self.csi(channel, generator)
         # Last, so that a seed gives the same bits, channels and noise as on ideal hardware.
         received = self.hardware.receive(received, generator, self.antennas.is_array)
-        return Frames(payload, bits, received, known, noise_var, self.framing)
+        return Frames(payload, bits, received, known, noise_var, transmitter.framing)
 
     @as_written
     def _transmit(
-        self, bits: Tensor, generator: torch.Generator, dtype: torch.dtype
+        self, transmitter: Transmitter, bits: Tensor, generator: torch.Generator, dtype: torch.dtype
     ) -> tuple[Tensor, Channel]:
         """Both ways draw the same numbers, and agree to rounding."""
-        model, waveform, size = self.channel, self.waveform, self.waveform.num_samples
-        compiled = (
-            self.backend == "auto"
-            and bits.is_cpu
-            and generator.device.type == "cpu"
-            and not needs_derivatives(*self.parameters())
-        )
-        paths = isinstance(model, RayleighPaths) and type(model).sample is RayleighPaths.sample
-        paths = paths and getattr(model, "pulse", None) is None and waveform.has_cyclic_prefix
-        paths = paths and not waveform.prefixed_slots and not self.hardware.shapes_what_is_sent
-        if compiled and len(bits) and paths and self.framing is None and not self.antennas.is_array:
+        model: Any = self.channel
+        waveform, size = self.waveform, self.waveform.num_samples
+        plain = not self.hardware.shapes_what_is_sent and may_stand_in(self, ("modulate", "sent"))
+        on_cpu = len(bits) and generator.device.type == "cpu"
+        parts = model, transmitter
+        if plain and on_cpu and kernel_may_run(self.backend, parts, bits, *self.parameters()):
             from nafdm_torch.kernels.tables import is_compact
             from nafdm_torch.kernels.transmit import transmit
 
-            assert isinstance(model, RayleighPaths)
             if is_compact(waveform):
                 gains, dopplers = model.draw_paths(bits.shape[:-1], generator, dtype)
                 delays = model.delays(size)

@@ -8,10 +8,10 @@ from support import ROOT
 
 LAYERS = [
     "cli", "paper", "runs", "reporting", "training simulation", "analysis recordings identity",
-    "receivers",
-    "detectors", "link pilots hardware coding ldpc", "kernels", "kernels.simd",
-    "waveforms channels constellation",
-    "files streams description digests transforms progress checks errors former_names",
+    "compat", "receivers",
+    "detectors", "link frames transmitter pilots hardware coding ldpc", "kernels", "kernels.simd",
+    "waveforms channels constellation any_points",
+    "files streams description digests transforms progress checks errors stock state metering",
 ]  # fmt: skip
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names.split()}
 SOURCES = [p for p in (ROOT / "nafdm_torch").rglob("*.py") if p != ROOT / "nafdm_torch/__init__.py"]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -14,7 +14,6 @@ from nafdm_torch.channels import (
     ArrayChannel,
     AWGNChannel,
     Channel,
-    ChannelModel,
     RayleighPaths,
 )
 from nafdm_torch.channels.array import as_array
@@ -23,6 +22,7 @@ from nafdm_torch.constellation import QAM
 from nafdm_torch.detectors.common.linear import MIN_GAIN
 from nafdm_torch.errors import InputError
 from nafdm_torch.link import Link
+from nafdm_torch.stock import may_stand_in
 from nafdm_torch.streams import Stream, generator_for
 from nafdm_torch.waveforms.ici import ici_power, squared_magnitude
 
@@ -43,8 +43,13 @@ class Baseline(NamedTuple):
 
 
 def baselines(link: Link, snr_db: Sequence[float], seed: int = 0) -> list[Baseline]:
-    """Every analytical curve that applies to the link: none with a code, or with real radios."""
-    if link.code is not None or link.hardware.blocks:
+    """Every analytical curve that applies: none with a code, with real radios, or beyond QAM."""
+    if (
+        link.code
+        or link.hardware.blocks
+        or any(link.transmitter.flaws())
+        or not link.constellation.is_square
+    ):
         return []
     size, antennas = link.waveform.num_samples, link.antennas
     curves = {"Matched-filter bound": matched_filter_bound(link, snr_db, seed)}
@@ -91,8 +96,9 @@ def _closed_form(link: Link, snr_db: Sequence[float]) -> tuple[str, np.ndarray] 
 def _rayleigh_paths(link: Link) -> RayleighPaths | None:
     """The link's model, if each pair of antennas draws its own Gaussian paths from it."""
     model = link.channel
-    apart = not link.antennas.is_array or type(model).sample_array is ChannelModel.sample_array
-    return model if isinstance(model, RayleighPaths) and model.gaussian and apart else None
+    apart = not link.antennas.is_array or may_stand_in(model, ["sample_array"])
+    drawn = isinstance(model, RayleighPaths) and may_stand_in(model, ["sample"])
+    return cast(RayleighPaths, model) if drawn and model.gaussian and apart else None
 
 
 def _is_flat(link: Link, model: RayleighPaths) -> bool:

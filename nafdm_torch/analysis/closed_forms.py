@@ -11,19 +11,20 @@ from torch import Tensor
 
 from nafdm_torch import checks
 from nafdm_torch.constellation import QAM
+from nafdm_torch.detectors.common.sweep import has_chirps
 from nafdm_torch.errors import InputError
-from nafdm_torch.waveforms import NAFDM
+from nafdm_torch.waveforms import Waveform
 from nafdm_torch.waveforms.fourier import dirichlet, phasor
 
 
-def path_response(waveform: NAFDM, delay: int, doppler: float) -> Tensor:
+def path_response(waveform: Waveform, delay: int, doppler: float) -> Tensor:
     """H_i = A Delta Pi^l A^H for one path, ``[N, N]`` in complex128, as eta zeta / N.
 
     The paper's zeta holds only where the chirp is N-periodic. Here the l samples that come from
     the prefix keep their own chirp phase, so this holds for every c1.
     """
-    if (size := waveform.num_subcarriers) != waveform.num_samples:
-        raise InputError("path_response needs as many subcarriers as samples")
+    if not has_chirps(waveform) or (size := waveform.num_subcarriers) != waveform.num_samples:
+        raise InputError("path_response is for nAFDM and its presets, with a subcarrier a sample")
     delay = checks.whole_number("delay", delay, 0, size)
     alpha, c1, c2 = (waveform.value(name) for name in ("alpha", "c1", "c2"))
     q = torch.arange(size, dtype=torch.float64)

@@ -7,7 +7,7 @@ from torch import nn
 from nafdm_torch import checks
 from nafdm_torch.detectors import ID, MMSE, SoftID
 from nafdm_torch.errors import InputError
-from nafdm_torch.waveforms import NOTFS, Waveform
+from nafdm_torch.waveforms import Waveform
 
 
 def modulation_multiplications(waveform: Waveform, method: str = "pruned") -> float:
@@ -27,8 +27,8 @@ def modulation_multiplications(waveform: Waveform, method: str = "pruned") -> fl
         "pruned": padded * math.log2(size),
     }
     checks.one_of("method", method, counts)
-    if isinstance(waveform, NOTFS):
-        return size * math.log2(size) + padded * math.log2(waveform.delay_bins)
+    if grid := waveform.delay_doppler_grid():
+        return size * math.log2(size) + padded * math.log2(grid.delay_bins)
     return counts[method]
 
 

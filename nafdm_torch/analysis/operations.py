@@ -2,29 +2,31 @@
 
 import math
 import sys
-from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
-from types import FrameType, SimpleNamespace
 from typing import Any
 
 import torch
 from torch import nn
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from nafdm_torch import checks
-from nafdm_torch.analysis.algorithm_costs import Formula, formula_for
+from nafdm_torch import checks, metering
 from nafdm_torch.analysis.torch_costs import multiplications
 from nafdm_torch.detectors import Detector, Steps
-from nafdm_torch.detectors.common.networks import evaluating
 from nafdm_torch.errors import InputError
 from nafdm_torch.link import Link
-from nafdm_torch.receivers import receive
+from nafdm_torch.receivers.adapter import Adapter
+from nafdm_torch.receivers.stage import stages_of
+from nafdm_torch.state import evaluating
+from nafdm_torch.stock import may_stand_in
 from nafdm_torch.streams import Stream, generator_for, network_seed
 
 #: A module that has this attribute is taken at its word.
 DECLARED = "multiplications_per_frame"
+# So many frames at either end of a curve show whether a network's work is always the same.
+FEW_FRAMES = 4
 
 
 def count_multiplications(
@@ -70,13 +72,14 @@ class MultiplicationCounter:
             return checks.positive_number(DECLARED, declared)
         link, count = self.link, checks.whole_number("frames", frames, 1)
         # A subclass's own forward may do more than its detect.
-        if isinstance(detector, Detector) and type(detector).forward is Detector.forward:
+        if isinstance(detector, Detector) and may_stand_in(detector, ["forward"]):
             cost = detector.known_cost(Steps.of(link, self.transform))
             if cost is not None and cost.exact:
                 return cost.multiplications
         with evaluating(detector, network_seed(Stream.ANALYSIS, self.seed, key=snr_db)):
             sent = link(count, snr_db, generator_for(Stream.ANALYSIS, self.seed, key=snr_db))
-            total = _once_more(lambda i: receive(detector, link, sent[i]), count, self.transform)
+            adapter = Adapter(detector)
+            total = _once_more(lambda i: adapter.receive(link, sent[i]), count, self.transform)
         return total / (count * link.frames_per_codeword)
 
     def along_curve(self, detector: nn.Module, frames: Mapping[float, int]) -> dict[float, float]:
@@ -84,6 +87,13 @@ class MultiplicationCounter:
 
         Work that is the same at the lowest and the highest SNR is taken to be so in between.
         """
+        layers, steps = list(detector.modules()), Steps.of(self.link, self.transform)
+        costs = [layer.cost(steps) for layer in layers if isinstance(layer, Detector)]
+        # Searches and stages work more on a few hard frames, which a small sample would miss.
+        if all(cost is None or cost.exact for cost in costs) and not stages_of(detector):
+            few = (self.count(detector, snr, FEW_FRAMES) for snr in (min(frames), max(frames) + 1))
+            if math.isclose(same := next(few), next(few)):
+                return dict.fromkeys(frames, same)
         ends = {snr: self.count(detector, snr, frames[snr]) for snr in {min(frames), max(frames)}}
         if math.isclose(low := min(ends.values()), max(ends.values())):
             return dict.fromkeys(frames, low)
@@ -97,9 +107,9 @@ def _once_more(work: Callable[[torch.Tensor], Any], count: int, transform: float
     """
     # What the first call sets up and keeps must not be in one of the two counts alone.
     work(torch.arange(min(2, count)))
-    once, twice = _Meter(transform), _Meter(transform)
+    once, twice = metering.Meter(transform), metering.Meter(transform)
     for copies, meter in enumerate((once, twice), start=1):
-        with meter.running():
+        with _metered(meter):
             work(torch.arange(count).repeat(copies))
     if unseen := twice.unseen - once.unseen:
         raise InputError(
@@ -109,67 +119,55 @@ def _once_more(work: Callable[[torch.Tensor], Any], count: int, transform: float
     return twice.total - once.total
 
 
-class _Meter(TorchDispatchMode):
-    """Adds up torch's operations, and takes a formula for each call of a function that has one.
+@contextmanager
+def _metered(meter: metering.Meter) -> Iterator[None]:
+    with ExitStack() as stack:
+        if "torch._dynamo" in sys.modules:
+            stack.enter_context(torch.compiler.set_stance("force_eager"))
+        # Attention's fused form would hide its products.
+        fused = torch.backends.mha
+        stack.callback(fused.set_fastpath_enabled, fused.get_fastpath_enabled())
+        fused.set_fastpath_enabled(False)
+        stack.callback(metering.running.reset, metering.running.set(meter))
+        with _Operations(meter), _Exits(meter):
+            yield
 
-    Attributes:
-        unseen: How many values went into each kind of work that cannot be counted.
-    """
 
-    def __init__(self, transform: float) -> None:
+class _Operations(TorchDispatchMode):
+    """Adds up those of torch that no formula covers."""
+
+    def __init__(self, meter: metering.Meter) -> None:
         super().__init__()
-        self.transform, self.total, self.unseen = transform, 0.0, Counter[str]()
-        self.inside: tuple[FrameType, Formula] | None = None
+        self.meter = meter
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
         """Or else torch imports its compiler, which takes seconds."""
         return False
 
-    @contextmanager
-    def running(self) -> Iterator[None]:
-        with ExitStack() as stack:
-            if "torch._dynamo" in sys.modules:
-                stack.enter_context(torch.compiler.set_stance("force_eager"))
-            # Attention's fused form would hide its products.
-            fused = torch.backends.mha
-            stack.callback(fused.set_fastpath_enabled, fused.get_fastpath_enabled())
-            fused.set_fastpath_enabled(False)
-            stack.enter_context(self)
-            profiler: Any = sys.getprofile()
-            stack.callback(getattr(profiler, "enable", lambda: sys.setprofile(profiler)))
-            sys.setprofile(self._on_event)
-            yield
-
-    def _on_event(self, frame: FrameType, event: str, called: Any) -> None:
-        if self.inside is not None:
-            if event == "return" and frame is self.inside[0]:
-                self.total += self.inside[1](self.transform, SimpleNamespace(**frame.f_locals))
-                self.inside = None
-        elif event == "call":
-            formula = formula_for(frame)
-            self.inside = None if formula is None else (frame, formula)
-        elif event == "c_call" and called.__name__ in ("numpy", "tolist"):
-            tensor = called.__self__
-            if isinstance(tensor, torch.Tensor) and tensor.dtype.to_real().is_floating_point:
-                self.unseen["code outside torch"] += tensor.numel()
-
     def __torch_dispatch__(
         self, operation: Any, types: Any, arguments: Any = (), options: Any = None
     ) -> Any:
-        # Watching our own calls would take most of the time.
-        sys.setprofile(None)
-        try:
-            return self._counted(operation, arguments, options or {})
-        finally:
-            sys.setprofile(self._on_event)
-
-    def _counted(self, operation: Any, arguments: Any, options: Any) -> Any:
-        answer = operation(*arguments, **options)
-        if self.inside is None:
-            if (count := multiplications(operation, arguments, answer)) is None:
-                tensors = (given for given in arguments if isinstance(given, torch.Tensor))
-                self.unseen[operation.name()] += sum(tensor.numel() for tensor in tensors)
-            else:
-                self.total += count
+        answer, meter = operation(*arguments, **options or {}), self.meter
+        if (count := 0 if meter.depth else multiplications(operation, arguments, answer)) is None:
+            meter.unseen[operation.name()] += sum(
+                x.numel() for x in arguments if torch.is_tensor(x)
+            )
+        else:
+            meter.total += count
         return answer
+
+
+class _Exits(TorchFunctionMode):
+    """Notes the values that leave torch, so that work on them is not taken for free."""
+
+    def __init__(self, meter: metering.Meter) -> None:
+        self.meter = meter
+
+    def __torch_function__(
+        self, function: Any, types: Any, arguments: Any = (), options: Any = None
+    ) -> Any:
+        leaves = getattr(function, "__name__", "") in ("numpy", "tolist", "__array__")
+        if leaves and not self.meter.depth and arguments[0].dtype.to_real().is_floating_point:
+            self.meter.unseen["code outside torch"] += arguments[0].numel()
+        return function(*arguments, **options or {})

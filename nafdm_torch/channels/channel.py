@@ -11,6 +11,7 @@ from torch import Tensor
 from nafdm_torch import checks
 from nafdm_torch.channels.pulses import Pulse
 from nafdm_torch.errors import InputError
+from nafdm_torch.stock import may_stand_in
 from nafdm_torch.waveforms.fourier import phasor
 from nafdm_torch.waveforms.slots import Slots
 
@@ -78,11 +79,11 @@ class Channel:
         if pulse is not None:
             lags = pulse.lags(delays.max().item() if delays.numel() else 0)
             return cls(pulse.weights(delays, lags).to(paths.dtype) @ paths, lags)
-        distinct, slot = delays.unique(return_inverse=True)
+        distinct, rows = delays.unique(return_inverse=True)
         if delays.ndim == 1 and len(distinct) == len(delays):
             return cls(paths, delays)
         taps = paths.new_zeros(*shape[:-1], len(distinct), size)
-        return cls(taps.scatter_add(-2, slot[..., None].expand_as(paths), paths), distinct)
+        return cls(taps.scatter_add(-2, rows[..., None].expand_as(paths), paths), distinct)
 
     @classmethod
     def cat(cls, channels: Sequence["Channel"]) -> "Channel":
@@ -90,8 +91,8 @@ class Channel:
         delays = sorted({delay for channel in channels for delay in channel.delays})
         parts = []
         for channel in channels:
-            slots = torch.tensor([delays.index(delay) for delay in channel.delays])
-            parts.append(_on_slots(channel.taps, slots, len(delays)))
+            rows = torch.tensor([delays.index(delay) for delay in channel.delays])
+            parts.append(_on_rows(channel.taps, rows, len(delays)))
         return channels[0]._with_delays(torch.cat(parts), delays)
 
     def __repr__(self) -> str:
@@ -127,6 +128,10 @@ class Channel:
     def received_shape(self) -> tuple[int, ...]:
         """Of one frame."""
         return (self.num_samples,)
+
+    def suits_kernels(self) -> bool:
+        """They read the taps, and apply those themselves."""
+        return may_stand_in(self, ("apply", "adjoint", "matrix"))
 
     def with_taps(self, taps: Tensor) -> "Channel":
         """The same delays with other gains ``[..., L, N]``."""
@@ -185,8 +190,8 @@ class Channel:
     def squared_distance(self, other: "Channel") -> Tensor:
         """The power ``[...]`` of the difference from ``other``, whose delays may be different."""
         taps = torch.cat([self.taps, -other.taps.to(self.taps)], -2)
-        delays, slots = torch.tensor([*self.delays, *other.delays]).unique(return_inverse=True)
-        return self._with_delays(_on_slots(taps, slots, len(delays)), delays.tolist()).power()
+        delays, rows = torch.tensor([*self.delays, *other.delays]).unique(return_inverse=True)
+        return self._with_delays(_on_rows(taps, rows, len(delays)), delays.tolist()).power()
 
     def apply(self, samples: Tensor) -> Tensor:
         """H_T s for ``[..., N]``, without noise: what is left once the prefix is removed."""
@@ -248,9 +253,9 @@ def broadcast(what: str, *shapes: Sequence[int]) -> torch.Size:
         raise InputError(f"{what} have shapes that do not broadcast: {listed}") from None
 
 
-def _on_slots(taps: Tensor, slots: Tensor, count: int) -> Tensor:
+def _on_rows(taps: Tensor, rows: Tensor, count: int) -> Tensor:
     empty = taps.new_zeros(*taps.shape[:-2], count, taps.shape[-1])
-    return empty.index_add(-2, slots.to(taps.device), taps)
+    return empty.index_add(-2, rows.to(taps.device), taps)
 
 
 def _total(terms: list[Tensor]) -> Tensor:

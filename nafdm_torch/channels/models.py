@@ -13,6 +13,7 @@ from nafdm_torch.channels.channel import Channel
 from nafdm_torch.channels.pulses import Pulse
 from nafdm_torch.description import Described
 from nafdm_torch.errors import no_effect
+from nafdm_torch.stock import may_stand_in
 from nafdm_torch.waveforms.fourier import phasor
 
 
@@ -52,6 +53,10 @@ class ChannelModel(Described):
         """Between these numbers of antennas. A pair has the mean power gain 1."""
         shape = (*batch_shape, receive, transmit)
         return ArrayChannel.of_pairs(self.sample(shape, num_samples, generator, dtype))
+
+    def suits_kernels(self) -> bool:
+        """Whether a channel is just the paths of ``draw_paths``, each on the tap of its delay."""
+        return False
 
     def for_antennas(self, receive: int, transmit: int) -> "ChannelModel":
         """The sized model for these numbers of antennas, which it may refuse."""
@@ -138,6 +143,9 @@ class RayleighPaths(ChannelModel):
     gaussian = True
     #: Spreads the paths over the taps. Without one, each path is on the tap of its delay.
     pulse: Pulse | None = None
+
+    def suits_kernels(self) -> bool:
+        return self.pulse is None and may_stand_in(self, ("sample", "channel_of"))
 
     def channel_of(self, gains: Tensor, dopplers: Tensor, num_samples: int) -> Channel:
         """The taps that paths ``[..., P]`` at this model's delays make."""

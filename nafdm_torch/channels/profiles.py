@@ -13,7 +13,6 @@ from nafdm_torch.channels.channel import Channel, turning_gains
 from nafdm_torch.channels.models import RayleighPaths
 from nafdm_torch.channels.pulses import MARGIN, ROLLOFF, Pulse, unit_power_weights
 from nafdm_torch.channels.radio import CARRIER_HZ, SPACING_HZ, PhysicalChannel
-from nafdm_torch.channels.radio import Radio as Radio  # It was defined here in version 0.1.
 from nafdm_torch.errors import InputError, suggest
 from nafdm_torch.files.profile_csv import read_delay_profile
 

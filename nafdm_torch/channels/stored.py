@@ -311,11 +311,11 @@ class StoredChannel(ChannelModel):
             gains = turning_gains(gains[..., 0], self._dopplers[rows], self._size or 1)
         if self.pulse is not None:
             return self.pulse.weights(delays, self._lags).to(dtype) @ gains
-        slots = torch.searchsorted(delays.new_tensor(self._lags), delays)[..., None].expand_as(
+        places = torch.searchsorted(delays.new_tensor(self._lags), delays)[..., None].expand_as(
             gains
         )
         return gains.new_zeros(len(rows), len(self._lags), gains.shape[-1]).scatter_add(
-            1, slots, gains
+            1, places, gains
         )
 
     def sample(

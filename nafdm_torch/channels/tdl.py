@@ -85,13 +85,13 @@ class TDLChannel(PhysicalChannel):
         dtype: torch.dtype = torch.complex64,
     ) -> Channel:
         tdl, rate = self._sionna["tdl"], self.sample_rate_for(num_samples)
-        delays, slot = torch.tensor(self.delays(num_samples)).unique(return_inverse=True)
+        delays, rows = torch.tensor(self.delays(num_samples)).unique(return_inverse=True)
         taps = torch.zeros(math.prod(batch_shape), len(delays), num_samples, dtype=torch.complex64)
         with _seeded_from(generator, tdl.torch_rng):
             for part in taps.split(max(1, SAMPLES_AT_ONCE // num_samples)):
                 paths = tdl(len(part), num_samples, rate)[0][:, 0, 0, 0, 0]
                 if self.pulse is None:
-                    part.index_add_(1, slot, paths)
+                    part.index_add_(1, rows, paths)
                 else:
                     profile = self.path_delays(num_samples), tdl.mean_powers.real.tolist()
                     part.copy_(unit_power_weights(self.pulse, *profile).to(paths) @ paths)

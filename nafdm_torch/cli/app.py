@@ -83,9 +83,6 @@ def take_run_dir(config: Config, in_sweep: bool) -> None:
         )
 
 
-launch = run_command  # Its name in version 0.1.
-
-
 def resolve(config: DictConfig, catalog: ConfigCatalog) -> Config:
     """Plain data, with every key outside the config groups checked."""
     try:

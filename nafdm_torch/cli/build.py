@@ -12,17 +12,16 @@ from nafdm_torch import checks
 from nafdm_torch.channels import Antennas, ChannelModel, DoublySelectiveChannel, ImperfectCSI
 from nafdm_torch.cli.app import Config, resolve
 from nafdm_torch.cli.configs import ConfigCatalog, merged
-from nafdm_torch.cli.loops import (
-    drawing_first_weights,
-    has_loop,
-    in_loops,
-    loop_keys,
-    variants,
-    warn_of_idle_loop_keys,
-)
 from nafdm_torch.cli.radios import is_on
+from nafdm_torch.cli.stages import (
+    drawing_first_weights,
+    has_stage,
+    in_stages,
+    stage_keys,
+    variants,
+    warn_of_idle_stage_keys,
+)
 from nafdm_torch.cli.targets import build, instantiate, target_of
-from nafdm_torch.cli.targets import build_partial as build_partial
 from nafdm_torch.constellation import QAM
 from nafdm_torch.detectors.common import weights
 from nafdm_torch.detectors.common.pretrained import pretrained
@@ -31,10 +30,10 @@ from nafdm_torch.errors import InputError, section, suggest
 from nafdm_torch.hardware.chain import KINDS, Hardware
 from nafdm_torch.link import Link
 from nafdm_torch.pilots import GapPilot, Pilot
-from nafdm_torch.receivers.loop import nested
+from nafdm_torch.receivers.stage import nested
 from nafdm_torch.recordings import Convention
+from nafdm_torch.transmitter import describe_transmitter
 from nafdm_torch.waveforms import NAFDM, Waveform
-from nafdm_torch.waveforms.nafdm import matched_c1
 
 DETECTOR_KEYS = ("weights", "training")
 
@@ -73,15 +72,11 @@ def build_waveform(
     target, options = target_of(node, "waveform", 0, ("fill",))
     channel = channel or DoublySelectiveChannel()
     with section("waveform"):
-        if target is NAFDM and options.get("c1") is None:
-            size = checks.whole_number("num_subcarriers", options.get("num_subcarriers", 32), 1)
-            size = checks.whole_number("num_samples", options.get("num_samples") or size, 1)
-            doppler = channel.sized(size).max_doppler()
-            options["c1"] = matched_c1(size, pilot.design_doppler(doppler) if pilot else doppler)
-        waveform = target(**options)
+        matches = options.get("c1") is None and target is NAFDM
+        waveform = NAFDM.matched(channel, pilot, **options) if matches else target(**options)
         if not checks.flag("fill", node.get("fill", False)):
             return waveform
-        if not isinstance(waveform, NAFDM):
+        if not hasattr(waveform, "filled"):
             raise InputError(f"fill=true is for nAFDM and SEFDM, not for {waveform.name}")
         if isinstance(pilot, GapPilot):
             return waveform.filled(pilot.gap_needed(waveform, channel, streams))
@@ -142,7 +137,7 @@ def build_detector(
     seed: int = 0,
 ) -> nn.Module:
     """A detector with its weights, warning where they were not trained for the described link."""
-    cls, options = target_of(node, name, 2, (*DETECTOR_KEYS, *loop_keys(node)))
+    cls, options = target_of(node, name, 2, (*DETECTOR_KEYS, *stage_keys(node)))
     source = node.get("weights")
     with section(name), drawing_first_weights(seed):
         if source is None:
@@ -152,7 +147,7 @@ def build_detector(
         else:
             stored = [*nested(weights.StoredDetector.read(source))][-1]
             detector = stored.build(waveform, qam, cls, **options)
-            stored.warn_if_away(link or {})
+            stored.warn_if_away(link | describe_transmitter(waveform, qam) if link else {})
             options = {k: v for k, v in stored.detector.items() if k != "class"} | options
     # A plain nn.Module gets what Detector records for itself, so that it can be saved too.
     for attribute, value in {
@@ -168,13 +163,13 @@ def build_detector(
 def build_untrained(node: Config, recipe: Recipe, link: Link, seed: int) -> nn.Module:
     """From the recipe's start values, or from ``weights`` if that names a file.
 
-    A loop starts from its hand-set values, round the shipped detector.
+    A stage starts from its hand-set values, round the shipped detector.
     """
-    if node.get("weights") is None or (node["weights"] == "pretrained" and not has_loop(node)):
+    if node.get("weights") is None or (node["weights"] == "pretrained" and not has_stage(node)):
         node = recipe.start_options(link.constellation) | node | {"weights": None}
     detector = build_detector(node, "detector", link.waveform, link.constellation, seed=seed)
-    detector = in_loops(detector, node, "detector", link, seed, shipped=False)
-    warn_of_idle_loop_keys("detector", node, [detector])
+    detector = in_stages(detector, node, "detector", link, seed, shipped=False)
+    warn_of_idle_stage_keys("detector", node, [detector])
     return detector
 
 
@@ -194,12 +189,12 @@ def build_detectors(config: Mapping[str, Any], link: Link) -> dict[str, nn.Modul
         key = f"detectors.{name}"
         detector = build_detector(nodes[name], key, *parts)
         own = {
-            full: in_loops(detector, node, key, link, seed_of(config))
+            full: in_stages(detector, node, key, link, seed_of(config))
             for full, node in variants(name, nodes[name])
         }
         for twice in own.keys() & built.keys():
             raise InputError(f"two detectors have the name {twice}; rename one")
-        warn_of_idle_loop_keys(key, nodes[name], list(own.values()))
+        warn_of_idle_stage_keys(key, nodes[name], list(own.values()))
         built |= own
     return built
 
@@ -209,16 +204,7 @@ def seed_of(config: Mapping[str, Any]) -> int:
 
 
 def device_of(config: Mapping[str, Any]) -> torch.device:
-    try:
-        # Chirp phases need float64, which not every device has.
-        probe = torch.zeros(1, dtype=torch.float64, device=str(config["device"]))
-        probe.item()
-        return probe.device
-    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        cause = str(error).splitlines()[0].split(". ")[0]
-        raise InputError(
-            f"device={config['device']} cannot be used ({cause}); try device=cpu"
-        ) from None
+    return checks.device("device", config["device"], "device=cpu")
 
 
 class EvaluationComposer:

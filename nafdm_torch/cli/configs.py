@@ -202,9 +202,6 @@ class ConfigCatalog:
         return name
 
 
-Library = ConfigCatalog  # Its name in version 0.1.
-
-
 @cache
 def _primary(command: str) -> tuple[set[str], dict[str, Any]]:
     """A command's config groups, and its other settings with their defaults."""

@@ -1,11 +1,17 @@
 """``nafdm-detect``."""
 
-from dataclasses import replace
+import warnings
 
 from nafdm_torch import checks
 from nafdm_torch.cli.app import Config, run_command
 from nafdm_torch.cli.configs import ConfigCatalog
-from nafdm_torch.errors import InputError
+from nafdm_torch.cli.effects import typed_keys
+from nafdm_torch.errors import InputError, section
+
+LIBRARY_KEYS = (
+    "variables", "output", "output_dir", "overwrite", "frame_axis", "samples", "carrier_offset",
+    "unit_power", "convention", "channel",
+)  # fmt: skip
 
 
 def main() -> None:
@@ -13,47 +19,37 @@ def main() -> None:
 
 
 def detect(config: Config, _: ConfigCatalog) -> None:
-    from nafdm_torch.cli import recorded
-    from nafdm_torch.files.arrays import write_arrays
-    from nafdm_torch.receivers import Compensator, Receiver
-    from nafdm_torch.receivers.loop import loop_in
-    from nafdm_torch.recordings.alignment import Alignment, align
+    from nafdm_torch.channels import Pulse
+    from nafdm_torch.cli import build, stages
+    from nafdm_torch.recordings.links import recorded_link
     from nafdm_torch.recordings.reading import read_variables
     from nafdm_torch.runs import detection
 
     if config["input"] is None:
         raise InputError("input needs a value, as in input=frames.mat")
-    reading = recorded.build_reading(config)
-    beside = None if config["variables"] is None else checks.path("variables", config["variables"])
-    variables = read_variables(checks.path("input", config["input"]), reading.cutting.type, beside)
-    target, kind = detection.output_file(
-        variables.source,
-        variables.format,
-        *(config[k] for k in ("output", "output_dir", "overwrite")),
-    )
-    if beside is not None and target.exists() and target.samefile(beside):
-        raise InputError(f"output={target} is the file of variables; choose another")
-    link = recorded.build_recorded_link(config, variables, reading.pulse)
-    if reading.unit_power is None and recorded.share_counts_symbols(config, link):
-        reading = replace(reading, unit_power="data")
-    detector = recorded.build_recorded_detector(config["detector"], variables, link)
-    reading = replace(reading, distorted=loop_in(detector, Compensator) is not None)
-    aligned = Alignment(reading)
-    if isinstance(detector, Receiver):
-        unknown = config["samples"]["start"] is None, config["carrier_offset"] is None
-        aligned = align(reading, variables, link, detector, *unknown)
-    reading = aligned.reading
-    recording = reading.recording(variables, link, channel=not isinstance(detector, Receiver))
-    detection.check_output_size(recording, link, kind)
-    for sentence in (*aligned.told, *recording.told):
-        print(sentence)
-    if isinstance(detector, Receiver):
-        known = "noise_var" in variables.arrays
-        written, summary = detection.estimate_recording(
-            recording, detector, link, reading.convention, known, reading.carrier_offset
-        )
-    else:
-        exact = not variables.misfits_by_design
-        written, summary = detection.detect_recording(recording, detector, link, exact)
-    write_arrays(target, written | aligned.written, kind)
-    print(f"{summary}\nOutput: {target}")
+    source, node = checks.path("input", config["input"]), config["detector"]
+    if stages.has_passes(node):
+        raise InputError("detector.passes needs a code, and nafdm-detect does not decode")
+    raw_type = detection.cutting_from(config["samples"]).type
+    variables = read_variables(source, raw_type, config["variables"])
+    pilot, antennas = build.build_pilot(config), build.build_antennas(config)
+    waveform = build.build_waveform(config["waveform"], None, pilot, antennas.transmit)
+    with section("channel"), warnings.catch_warnings(action="ignore"):
+        pulse = Pulse.chosen(**config["channel"])
+    chosen = [""] if "experiment" in typed_keys() else typed_keys()
+    parts = waveform, build.build_constellation(config), pilot, antennas
+    link = recorded_link(variables, *parts, pulse, chosen).to(build.device_of(config))
+
+    if link.pilot and not variables.has_channel and "estimation" not in stages.stage_settings(node):
+        node = node | {"estimation": "joint"}
+    described = {"antennas": link.antennas.describe()} if link.antennas.is_array else {}
+    described |= variables.link or link.transmitter.describe()
+    detector = build.build_detector(node, "detector", link.waveform, link.constellation, described)
+    detector = stages.in_stages(detector, node, "detector", link)
+    stages.warn_of_idle_stage_keys("detector", node, [detector])
+
+    keys = {key: config[key] for key in LIBRARY_KEYS}
+    if keys["output"] is None and keys["output_dir"] is None:
+        keys["output_dir"] = source.parent
+    found = detection.detect(link, detector, variables, **keys, say=print)
+    print(f"{found.summary}\nOutput: {found.path}")

@@ -28,9 +28,8 @@ def evaluate(config: Config, _: ConfigCatalog) -> Score:
         print(emissions(link).text(), flush=True)
     with section("export"):
         export = Export(**config["export"])
-    namers = evaluation.run_name, evaluation.former_run_name
-    names = (f"evaluate-{name(link, detectors, config['seed'])}" for name in namers)
-    folder = output_folder(config, *names)
+    names = evaluation.run_names(link, detectors, config["seed"])
+    folder = output_folder(config, *(f"evaluate-{name}" for name in names))
     results = evaluation.evaluate(
         link,
         detectors,
@@ -41,7 +40,8 @@ def evaluate(config: Config, _: ConfigCatalog) -> Score:
         config=config,
         overwrite=config["overwrite"],
         **config["stop"],
-        **{key: config[key] for key in ("snr_db", "ebn0_db", "seed", "target_ber", "baselines")},
+        **{key: config[key] for key in ("snr_db", "ebn0_db", "seed", "target_ber")},
+        **{key: config[key] for key in ("baselines", "multiplications")},
     )
     axis = "snr_db" if config["ebn0_db"] is None else "ebn0_db"
     print_tables(results, evaluation.target_rates(config["target_ber"]), axis)

@@ -10,53 +10,8 @@ from hydra.core.hydra_config import HydraConfig
 
 from nafdm_torch import checks
 from nafdm_torch.cli.radios import ideal_hardware
+from nafdm_torch.compat.names import LATER_KEYS
 from nafdm_torch.digests import digest
-
-# A training's default folder is named after its config. So that a stored run is found again, the
-# keys that version 0.1 lacked count only where they differ from these values.
-LATER_KEYS: dict[str, Any] = (
-    {
-        "antennas": {
-            "receive": 1,
-            "transmit": 1,
-            "receive_correlation": 0,
-            "transmit_correlation": 0,
-            "powers_db": None,
-        },
-        "callbacks": {},
-        "code.backend": "auto",
-        "code.interleaver": "random",
-        "channel.pulse": None,
-        "channel.whole_dopplers": False,
-        "pilot.phase_deg": 0,
-        "pilot.guards": None,
-        "pilot.comb_spacing": None,
-        "pilot.dmrs_symbols": None,
-        "pilot": {"_target_": None},
-        "channel.sample_rate_hz": None,
-        "convention": {
-            "doppler_sign": -1,
-            "time_origin": "frame",
-            "doppler_at": "receiver",
-            "domain": "time",
-        },
-        "modulation.labels": "default",
-        "waveform.prefix": "cyclic",
-        "waveform.num_samples": None,
-        "waveform.fill": False,
-        "loss": {"_target_": "nafdm_torch.training.cross_entropy"},
-        "optimizer._target_": "torch.optim.Adam",
-        "optimizer.betas": [0.9, 0.99],
-        "schedule": {"_target_": "nafdm_torch.training.Cosine", "warmup": 0},
-        "validation.keep": "best",
-        "validation.file": None,
-    }
-    | {
-        f"data.{k}": None
-        for k in ("alpha", "speed_kmh", "max_doppler", "kappa", "file", "frame_axis")
-    }
-    | ideal_hardware()
-)
 
 
 def output_folder(config: dict[str, Any], default: str, *former: str) -> Path:
@@ -69,7 +24,7 @@ def output_folder(config: dict[str, Any], default: str, *former: str) -> Path:
 
 def training_name(config: dict[str, Any]) -> str:
     config = {key: value for key, value in copy.deepcopy(config).items() if key != "overwrite"}
-    for key, neutral in LATER_KEYS.items():
+    for key, neutral in (LATER_KEYS | ideal_hardware()).items():
         section, _, name = key.rpartition(".")
         node = config[section] if section else config
         if node.get(name) == neutral:

@@ -3,10 +3,8 @@
 import argparse
 from pathlib import Path
 
-from nafdm_torch import checks, former_names
+from nafdm_torch import checks
 from nafdm_torch.cli.exits import one_line_errors
-
-__getattr__ = former_names.moved_to("reporting.overlay", "find_runs", "overlay")
 
 
 def main() -> None:

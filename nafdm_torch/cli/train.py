@@ -11,10 +11,12 @@ from nafdm_torch import checks
 from nafdm_torch.cli.app import Config, run_command
 from nafdm_torch.cli.configs import ConfigCatalog
 from nafdm_torch.cli.effects import typed_keys
-from nafdm_torch.cli.folders import LATER_KEYS, output_folder, training_name
+from nafdm_torch.cli.folders import output_folder, training_name
 from nafdm_torch.cli.sweeps import Score
 from nafdm_torch.errors import InputError, section
 from nafdm_torch.files.table_csv import write_csv
+
+USUAL_LOSS = "nafdm_torch.training.cross_entropy"
 
 
 def main() -> None:
@@ -23,9 +25,10 @@ def main() -> None:
 
 def train(config: Config, _: ConfigCatalog) -> Score | None:
     from nafdm_torch.cli import build
-    from nafdm_torch.cli.loops import compensation_of, has_passes
     from nafdm_torch.cli.scores import training_score
-    from nafdm_torch.cli.targets import class_of
+    from nafdm_torch.cli.stages import compensation_of, has_passes
+    from nafdm_torch.cli.targets import build_partial, class_of
+    from nafdm_torch.compat.runs import recipe_for
     from nafdm_torch.detectors.common.recipes import Recipe
     from nafdm_torch.receivers import Compensator
     from nafdm_torch.runs import training
@@ -47,7 +50,7 @@ def train(config: Config, _: ConfigCatalog) -> Score | None:
         recipe = Recipe.read(node["training"])
     else:
         resumed = None if config["overwrite"] else folder
-        recipe = training.recipe_for(class_of(node, "detector"), resumed)
+        recipe = recipe_for(class_of(node, "detector"), training.stored_in(resumed))
     config = _filled(config, recipe)
     detector = build.build_untrained(node, recipe, link, seed)
     sweep = HydraConfig.get().mode == RunMode.MULTIRUN
@@ -70,8 +73,8 @@ def train(config: Config, _: ConfigCatalog) -> Score | None:
         convention=build.build_convention(config),
         lr=config["optimizer"]["lr"],
         waveform_lr=config["optimizer"]["waveform_lr"],
-        optimizer=build.build_partial(config["optimizer"], "optimizer", 1, ("lr", "waveform_lr")),
-        schedule=build.build_partial(config["schedule"], "schedule", 1),
+        optimizer=build_partial(config["optimizer"], "optimizer", 1, ("lr", "waveform_lr")),
+        schedule=build_partial(config["schedule"], "schedule", 1),
         loss=_loss(config, recipe),
         loss_from_layer=config["loss"].get("from_layer"),
         callbacks=build.build_callbacks(config.get("callbacks")),
@@ -114,7 +117,9 @@ def _loss(config: Config, recipe: Any) -> Any:
     from nafdm_torch.cli.build import build_loss
 
     node = {key: value for key, value in config["loss"].items() if key != "from_layer"}
-    unsaid = HydraConfig.get().runtime.choices["loss"] == "recipe" and node == LATER_KEYS["loss"]
+    unsaid = HydraConfig.get().runtime.choices["loss"] == "recipe" and node == {
+        "_target_": USUAL_LOSS
+    }
     return None if unsaid and recipe.loss != "bce" else build_loss(config["loss"])
 
 

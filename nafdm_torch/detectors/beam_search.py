@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from nafdm_torch import checks
 from nafdm_torch.channels import Channel
 from nafdm_torch.constellation import QAM
-from nafdm_torch.detectors.common.beam import MAX_MISFIT, Beam, Evidence
+from nafdm_torch.detectors.common.beam import MAX_MISFIT, Beam, Rivals
 from nafdm_torch.detectors.common.costs import Cost, Steps
 from nafdm_torch.detectors.common.detection import Detection, combined, joined
 from nafdm_torch.detectors.common.learned import LearnedDetector, per_layer
@@ -19,7 +19,8 @@ from nafdm_torch.detectors.common.observation import Observation
 from nafdm_torch.detectors.common.sweep import Sweep, has_chirps, least_width
 from nafdm_torch.detectors.common.system import LinearSystem
 from nafdm_torch.errors import InputError
-from nafdm_torch.transforms import as_written, needs_derivatives
+from nafdm_torch.stock import kernel_may_run
+from nafdm_torch.transforms import as_written
 from nafdm_torch.waveforms import Waveform
 
 # The widths of a long frame's later sweeps, over that of its first.
@@ -56,7 +57,7 @@ class BeamSearch(LearnedDetector):
 
     # Its torch path splits a batch by itself.
     dense_matrices = 0
-    leaves_only_noise = True
+    leaves_only_noise = needs_square_qam = True
 
     def __init__(
         self,
@@ -80,8 +81,8 @@ class BeamSearch(LearnedDetector):
         self, received: Tensor, channel: Channel, noise_var: Tensor, prior: Tensor | None = None
     ) -> Detection:
         # The learned values come after the search, so they can be trained on the kernel's.
-        inputs = received, channel.taps, noise_var, prior, *self.waveform.parameters()
-        compiled = self.backend == "auto" and received.is_cpu and not needs_derivatives(*inputs)
+        parts = self.waveform, self.constellation, channel
+        compiled = kernel_may_run(self.backend, parts, received, channel.taps, noise_var, prior)
         seen = Observation(received, channel, noise_var)
         return self._shaped(self.search(seen, prior, compiled), prior)
 
@@ -95,7 +96,7 @@ class BeamSearch(LearnedDetector):
             if len(frames):
                 known = None if prior is None else prior[frames]
                 found = self.search(seen.part(frames).to(dtype), known, True)
-                parts.append(self._shaped(Evidence(*(part.float() for part in found)), known))
+                parts.append(self._shaped(Rivals(*(part.float() for part in found)), known))
         back = order.argsort()
         return combined([joined(parts)], lambda values: values[back])
 
@@ -105,7 +106,7 @@ class BeamSearch(LearnedDetector):
         advice = "lower detectors.{name}.max_paths" if first.sliding else steps.dense_advice
         return Cost(first.multiplications(steps), exact=False, advice=advice)
 
-    def search(self, seen: Observation, prior: Tensor | None, compiled: bool) -> Evidence:
+    def search(self, seen: Observation, prior: Tensor | None, compiled: bool) -> Rivals:
         """All the sweeps on a flat batch, by the kernels or in torch."""
         first, *later = self._sweeps(seen.channel.delays, seen.channel.num_streams)
         found = first.run(seen, prior, compiled, self.memory_mib)
@@ -114,7 +115,7 @@ class BeamSearch(LearnedDetector):
             if not len(frames):
                 break
             part, known = seen.part(frames), None if prior is None else prior[frames]
-            old = Evidence(*(values[frames] for values in found))
+            old = Rivals(*(values[frames] for values in found))
             noisier = torch.maximum(part.noise_var * NOISIER, sweep.least_noise(part.channel))
             # A full list explains a bad fit, and more noise would only crowd it further.
             unexplained = old.fits_badly & (old.margin >= self.reach)
@@ -146,11 +147,11 @@ class BeamSearch(LearnedDetector):
             sweeps.append(wider if wider.unknowns(streams) <= MAX_UNKNOWNS else turned)
         return sweeps
 
-    def _in_doubt(self, found: Evidence) -> Tensor:
+    def _in_doubt(self, found: Rivals) -> Tensor:
         return (found.margin < self.reach) | found.fits_badly
 
     def _gain(
-        self, old: Evidence, new: Evidence, seen: Observation, prior: Tensor | None, apart: int
+        self, old: Rivals, new: Rivals, seen: Observation, prior: Tensor | None, apart: int
     ) -> Tensor:
         """``[B, K]``: how much likelier the new answer is, over the run that a symbol is in.
 
@@ -175,7 +176,7 @@ class BeamSearch(LearnedDetector):
         totals = torch.zeros_like(gains).scatter_add(1, runs, gains)
         return totals.gather(1, runs).repeat(1, system.num_streams)
 
-    def _merged(self, old: Evidence, new: Evidence, gain: Tensor) -> Evidence:
+    def _merged(self, old: Rivals, new: Rivals, gain: Tensor) -> Rivals:
         """The likelier answer, with the other as one more rival."""
         bits = self.constellation.bits_per_symbol
         lead = gain.repeat_interleave(bits, 1)
@@ -190,9 +191,9 @@ class BeamSearch(LearnedDetector):
         # If both find the same symbol, its poor fit is the noise's doing.
         misfit = torch.where(gain > 0, new.misfit, old.misfit)
         confirmed = agree.unflatten(1, (-1, bits)).all(-1)
-        return Evidence(signs * listed, signs * dropped, misfit * ~confirmed, old.nodes + new.nodes)
+        return Rivals(signs * listed, signs * dropped, misfit * ~confirmed, old.nodes + new.nodes)
 
-    def _shaped(self, found: Evidence, prior: Tensor | None) -> Detection:
+    def _shaped(self, found: Rivals, prior: Tensor | None) -> Detection:
         """Only the frame's own evidence is scaled, so that the prior can be taken out again."""
         qam, listed, dropped = self.constellation, found.listed, found.dropped
         margin = found.margin[:, None]

@@ -28,6 +28,7 @@ class ID(Detector):
     """
 
     dense_matrices = 0
+    needs_square_qam = True
 
     def __init__(
         self, waveform: Waveform, constellation: QAM, iterations: int = 10, **options: Any

@@ -62,8 +62,7 @@ class MessagePassing(Detector):
         qam, system = self.constellation, LinearSystem(self.waveform, channel)
         observed = self.waveform.demodulate(received).flatten(1)
         gains, rows, noise = self._graph(system, noise_var)
-        shape = (*gains.shape[:2], qam.num_axes, qam.num_levels)
-        answer = known = prior_scores(qam, prior, noise_var).expand(shape)
+        answer = known = prior_scores(qam, prior, noise_var).expand(*gains.shape[:2], -1, -1)
         # Only the mean and the mean square of a message are ever used, so these are damped.
         mean, power = (moment[..., None].expand(gains.shape) for moment in self._moments(known))
         frames, best = torch.arange(len(gains), device=gains.device), -torch.ones_like(noise_var)

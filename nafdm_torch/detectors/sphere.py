@@ -41,6 +41,7 @@ class SphereDecoder(Detector):
 
     later_options: ClassVar = {"start": "ep"}
     dense_matrices = 12
+    needs_square_qam = True
     # The search is always in double precision, and its guide chooses its own.
     single_precision_snr = math.inf
 
@@ -56,7 +57,7 @@ class SphereDecoder(Detector):
         self.max_nodes = checks.whole_number("max_nodes", max_nodes, 1, 2**62)
         chosen = "beam_search" if start is None else start
         self.start = self.options["start"] = checks.one_of("start", chosen, ("beam_search", "ep"))
-        self.former_options = {"start": "ep"} if start is None else {}
+        self.has_default_start = start is None
 
     @property
     def guide(self) -> BeamSearch | UnfoldedEP:

@@ -1,7 +1,6 @@
 """VAMP, then expectation propagation on the windows of a frame that are not settled."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -11,7 +10,7 @@ from torch import Tensor
 from nafdm_torch import checks
 from nafdm_torch.channels import Channel
 from nafdm_torch.constellation import QAM
-from nafdm_torch.detectors.common.costs import Cost, Steps
+from nafdm_torch.detectors.common.costs import Cost, Steps, charged_frames, ep_layers
 from nafdm_torch.detectors.common.detection import Detection, Layer, decided
 from nafdm_torch.detectors.common.learned import per_layer
 from nafdm_torch.detectors.common.linear import real_system
@@ -21,8 +20,10 @@ from nafdm_torch.detectors.common.redetection import Calibration
 from nafdm_torch.detectors.common.system import LinearSystem
 from nafdm_torch.detectors.common.window_grams import window_grams
 from nafdm_torch.detectors.unfolded_vamp import UnfoldedVAMP
+from nafdm_torch.metering import charged
+from nafdm_torch.state import twin
 from nafdm_torch.transforms import as_written
-from nafdm_torch.waveforms import NAFDM, Waveform
+from nafdm_torch.waveforms import Waveform
 from nafdm_torch.waveforms.ici import squared_magnitude
 
 # For 4QAM; it moves with the order.
@@ -98,14 +99,9 @@ class WindowedEP(UnfoldedVAMP):
     def max_snr(self) -> float:
         return TEST_MARGIN * super().max_snr()
 
-    @contextmanager
-    def roughly(self) -> Iterator[None]:
-        """Without windows, for a first look at frames whose errors they could not mend."""
-        rounds, self.rounds = self.rounds, 0
-        try:
-            yield
-        finally:
-            self.rounds = rounds
+    def rough(self) -> "WindowedEP":
+        """Without windows, which could not mend the errors of such frames."""
+        return twin(self, rounds=0)
 
     @as_written
     def detect(
@@ -184,7 +180,7 @@ class WindowedEP(UnfoldedVAMP):
 
 
 class _Search:
-    """The rounds of windows on one flat batch. Here the streams take turns at each subcarrier.
+    """The rounds of windows on one flat batch. Here the streams alternate at each subcarrier.
 
     Attributes:
         width: The symbols in a window, and ``side`` those in half a window.
@@ -206,10 +202,10 @@ class _Search:
         subcarriers, powers = detector.width(self.streams), seen.channel.stream_powers()
         self.width, self.side = subcarriers * self.streams, subcarriers // 2 * self.streams
         self.power, by_symbol = powers.mean(-1), (-1, self.qam.bits_per_symbol)
-        self.logits = self._in_turns(logits.to(assumed).unflatten(1, by_symbol)).clone()
+        self.logits = self._interleaved(logits.to(assumed).unflatten(1, by_symbol)).clone()
         self.prior = None
         if prior is not None:
-            self.prior = self._in_turns(prior.to(assumed).unflatten(1, by_symbol))
+            self.prior = self._interleaved(prior.to(assumed).unflatten(1, by_symbol))
         self.means = self.qam.soft_symbols(self.logits.flatten(1))
         self.slopes = self._slopes(slice(None))
         of_noise = (powers * seen.noise_var[:, None])[:, None]
@@ -219,7 +215,7 @@ class _Search:
         self.is_ring = _is_ring(detector.waveform, subcarriers)
         self.grams = window_grams(detector.waveform, seen.channel, subcarriers)
 
-    def _in_turns(self, values: Tensor) -> Tensor:
+    def _interleaved(self, values: Tensor) -> Tensor:
         return values.unflatten(1, (self.streams, -1)).transpose(1, 2).flatten(1, 2)
 
     def _by_stream(self, values: Tensor) -> Tensor:
@@ -256,9 +252,10 @@ class _Search:
         if self.compiled:
             from nafdm_torch.kernels.windows import residual_slopes
 
-            return self._in_turns(residual_slopes(waveform, received, channel, means))
+            with charged_frames(waveform, channel, lambda steps: 2 * steps.link):
+                return self._interleaved(residual_slopes(waveform, received, channel, means))
         system = LinearSystem(waveform, channel)
-        return self._in_turns(system.adjoint(received - system.apply(means)))
+        return self._interleaved(system.adjoint(received - system.apply(means)))
 
     def _doubt(self, frames: Tensor) -> Tensor:
         """Each mean's distance from its decision, which stands for the symbol's variance.
@@ -293,7 +290,8 @@ class _Search:
 
             known = None if prior is None else qam.to_default_labels(prior)
             system = gram, matched / qam.turn, noise_var, known
-            new = qam.from_default_labels(solve_windows(qam, *system, layers.kernel_settings()))
+            with charged(lambda _: len(gram) * ep_layers(qam, width, layers.iterations)):
+                new = qam.from_default_labels(solve_windows(qam, *system, layers.kernel_settings()))
         else:
             real = real_system(gram, matched, qam.num_axes, qam.turn)
             new = layers.propagate(qam, *real, noise_var, prior)[-1].logits
@@ -316,7 +314,7 @@ class _Search:
 
 def _is_ring(waveform: Waveform, width: int) -> bool:
     """Whether the band is so full that its last subcarriers and its first interfere."""
-    if not isinstance(waveform, NAFDM) or waveform.crowding <= 1:
+    if waveform.chirp_rates() is None or waveform.crowding <= 1:
         return False
     return waveform.free_bins < width / 2 and waveform.num_subcarriers > width
 

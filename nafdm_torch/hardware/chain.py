@@ -1,5 +1,6 @@
 """The blocks of one link, in the order in which a frame meets them."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,6 +13,9 @@ from nafdm_torch.hardware.blocks import describe_block, through
 from nafdm_torch.hardware.converter import Converter
 from nafdm_torch.hardware.imbalance import IQImbalance
 from nafdm_torch.hardware.oscillator import Oscillator
+from nafdm_torch.state import undisturbed
+from nafdm_torch.streams import lending_global_generators
+from nafdm_torch.waveforms.ici import squared_magnitude
 
 #: Our own blocks, by their name in a link and in a config.
 KINDS: dict[str, type[nn.Module]] = {
@@ -20,6 +24,19 @@ KINDS: dict[str, type[nn.Module]] = {
     "imbalance": IQImbalance,
     "converter": Converter,
 }
+#: A power within this share of 1 counts as 1, which leaves room for the error of measuring it.
+POWER_TOLERANCE = 0.02
+
+
+def power_doubt(part: str, power: float, always_scaled: bool = False) -> str:
+    """What to tell a user whose part sends another power than 1; empty if it does not."""
+    if abs(power - 1) <= POWER_TOLERANCE:
+        return ""
+    outcome = "the link scales that to 1, so the SNR stays true"
+    if power < 1 and not always_scaled:
+        outcome = "the SNR is stated for the power 1, so the true one is that much lower"
+    level = 10 * math.log10(max(power, 1e-30))
+    return f"{part} sends the mean power {power:.3g} ({level:+.1f} dB); {outcome}"
 
 
 class Hardware(NamedTuple):
@@ -73,13 +90,31 @@ class Hardware(NamedTuple):
         return through("transmit_block", self.transmit_block, samples, generator)
 
     def transmit(
-        self, samples: Tensor, typical: Callable[[], Tensor], generator: torch.Generator | None
+        self,
+        samples: Tensor,
+        typical: Callable[[], Tensor],
+        generator: torch.Generator | None,
+        holds_power: bool = True,
     ) -> Tensor:
-        """``typical`` gives frames of the power 1, on which the amplifier's output is measured."""
+        """``typical`` gives frames of the power 1, on which the output is measured."""
         samples = self.driving(samples, generator)
-        if self.amplifier is None:
+        if self.amplifier is not None:
+            return self.amplifier(samples, self.driving(typical()))
+        if self.transmit_block is None or not holds_power:
             return samples
-        return self.amplifier(samples, self.driving(typical()))
+        power = self._block_power(typical)
+        return samples * power.rsqrt() if power > 1 + POWER_TOLERANCE else samples
+
+    def _block_power(self, typical: Callable[[], Tensor]) -> Tensor:
+        with undisturbed(self.transmit_block), lending_global_generators(0):
+            return squared_magnitude(self.driving(typical())).mean()
+
+    def power_doubt(self, typical: Callable[[], Tensor]) -> str:
+        """Behind an amplifier, a block's gain is only its drive."""
+        if self.transmit_block is None or self.amplifier is not None:
+            return ""
+        name = f"transmit_block ({type(self.transmit_block).__name__})"
+        return power_doubt(name, self._block_power(typical).item())
 
     def receive(self, samples: Tensor, generator: torch.Generator, is_array: bool) -> Tensor:
         if self.oscillator is not None:

@@ -4,21 +4,19 @@ A description names a part's class and options. Its fingerprint adds the user's 
 and a probe: what it makes of a few fixed inputs.
 """
 
-import copy
-import random
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from nafdm_torch.errors import InputError, ResultWarning
 from nafdm_torch.identity.ingredients import Ingredients
+from nafdm_torch.state import undisturbed
 
 #: Plain data, under the keys ``python``, ``settings``, ``code`` and ``probe``.
 Fingerprint = dict[str, Any]
@@ -26,6 +24,8 @@ Fingerprint = dict[str, Any]
 Probe = Callable[[], Mapping[str, Iterable[Tensor]]]
 
 PYTHON = f"{sys.implementation.name} {sys.version_info.major}.{sys.version_info.minor}"
+# A user's subclass holds our attributes too. Raise this when those change.
+EDITION = 2
 # For a value that a call changes, such as a counter or a cache.
 STATE = "<state>"
 # After an edit, a probe that moves by the first of these shows a change. Without one, it takes the
@@ -39,43 +39,29 @@ PROJECTIONS, NAMED = 3, 3
 def take_fingerprint(part: Any, probe: Probe | None = None, always: bool = False) -> Fingerprint:
     """``probe`` is run if the part has foreign code, or ``always``. It leaves no trace in it."""
     before, answers = Ingredients(part), None
-    found = {"python": PYTHON, "foreign": before.foreign, "settings": before.settings}
+    found = {
+        "python": PYTHON,
+        "edition": EDITION,
+        "foreign": before.foreign,
+        "settings": before.settings,
+    }
     if probe is None or not (always or before.foreign):
         return found | {"code": before.code, "probe": None}
+    after = before.code
     with undisturbed(part), warnings.catch_warnings(action="ignore"):
         try:
-            answers = _sketches(probe())
+            with undisturbed(part, generators=False):
+                answers = _sketches(probe())
+                after = Ingredients(part).code
             if before.foreign and max(map(max, _gaps(answers, _sketches(probe())))) > REPEATED:
                 answers = None
         except Exception:  # The run itself will raise it, unless it is only for this batch size.
             answers = None
-        after = Ingredients(part).code
     code = {
         name: value if before.code.get(name) == after.get(name) else STATE
         for name, value in (before.code | after).items()
     }
     return found | {"code": code, "probe": answers}
-
-
-@contextmanager
-def undisturbed(part: Any) -> Iterator[None]:
-    """Put back the attributes of an object and its layers: counters, lists and own generators."""
-    with ExitStack() as undo:
-        for owner in part.modules() if isinstance(part, nn.Module) else [part]:
-            attributes = getattr(owner, "__dict__", {})
-            for held in (attributes, *attributes.values()):
-                if isinstance(held, list):
-                    undo.callback(held.__setitem__, slice(None), list(held))
-                elif isinstance(held, dict):
-                    undo.callback(held.update, copy.copy(held))
-                    undo.callback(held.clear)
-                elif isinstance(held, torch.Generator | np.random.RandomState):
-                    undo.callback(held.set_state, held.get_state())  # type: ignore[arg-type]
-                elif isinstance(held, np.random.Generator):
-                    undo.callback(setattr, held.bit_generator, "state", held.bit_generator.state)
-                elif type(held) is random.Random:
-                    undo.callback(held.setstate, held.getstate())
-        yield
 
 
 def _sketches(tables: Mapping[str, Iterable[Tensor]]) -> dict[str, str]:
@@ -167,6 +153,10 @@ def edited(name: str, before: Fingerprint, now: Fingerprint) -> str:
     old, new = before["code"], now["code"]
     if old and new and before["python"] != now["python"]:
         return ""
+    if before.get("edition") != now["edition"]:
+        old, new = (
+            {key: code[key] for key in old if key in new} for code in (before["code"], now["code"])
+        )
     state = tuple(f"{key}." for code in (old, new) for key in code if code[key] == STATE)
     keys = [
         f"{name}.{key}".rstrip(".")

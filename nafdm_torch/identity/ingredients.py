@@ -3,7 +3,6 @@
 import enum
 import inspect
 import os
-import sysconfig
 from collections.abc import Iterator, Mapping, Sequence, Set
 from functools import partial
 from numbers import Number
@@ -24,15 +23,17 @@ from torch import Tensor, nn
 from nafdm_torch.description import Described, kept_arguments
 from nafdm_torch.detectors.common.weights import RUNTIME_OPTIONS
 from nafdm_torch.digests import digest
+from nafdm_torch.stock import is_ours, is_users
 
 PLAIN = (Number, str, bytes, range, os.PathLike, enum.Enum, torch.dtype, np.generic, type(None))
 # A longer collection gets one entry, from its length and this many of its items.
 MAX_ITEMS, MAX_DEPTH, MAX_TEXT = 64, 24, 40
 HOOKS = ("_forward_pre_hooks", "_forward_hooks", "_backward_pre_hooks", "_backward_hooks")
-# What Python and torch keep in every class and module.
+# What Python, torch and we keep in every class and module.
 HOUSEKEEPING = {
-    *vars(nn.Module()), "options", "_abc_impl", "__dict__", "__weakref__", "__doc__", "__module__",
-    "__annotations__", "__firstlineno__", "__static_attributes__", "__slotnames__",
+    *vars(nn.Module()), "options", "_origin", "_core", "_estimating", "_abc_impl", "__dict__",
+    "__weakref__", "__doc__", "__module__", "__annotations__", "__firstlineno__",
+    "__static_attributes__", "__slotnames__",
 }  # fmt: skip
 
 
@@ -62,10 +63,10 @@ class Ingredients:
             table[name] = text if len(text) <= MAX_TEXT else digest(text)
         elif id(value) not in self._seen:
             self._seen[id(value)] = value
-            if users := _is_users(value):
+            if users := is_users(value):
                 self.foreign, table = True, self.code
             if isinstance(value, nn.Module):
-                self.foreign |= not type(value).__module__.startswith("nafdm_torch.")
+                self.foreign |= not is_ours(value)
             if isinstance(value, FunctionType) and users:
                 table[name] = digest(_instructions(value.__code__))
             elif isinstance(value, FunctionType | BuiltinFunctionType | type):
@@ -103,30 +104,6 @@ def _array_text(array: Tensor | np.ndarray) -> str:
         return f"array {list(array.shape)}"
     moved = (values + torch.arange(len(values)).sin()).abs()
     return f"array {list(array.shape)} {values.abs().sum():.5g} {moved.sum():.5g}"
-
-
-def _is_users(value: Any) -> bool:
-    if isinstance(value, FunctionType):
-        return _is_users_file(value.__globals__.get("__name__"), value.__code__.co_filename)
-    if isinstance(value, ModuleType):
-        return hasattr(value, "__file__") and _is_users_file(value.__name__, value.__file__)
-    cls = value if isinstance(value, type) else type(value)
-    home = inspect.getmodule(cls)
-    # A notebook and exec() have no file.
-    return home is None or home.__name__ == "__main__" or _is_users(home) or _was_executed(cls)
-
-
-def _was_executed(cls: type) -> bool:
-    methods = (member for member in vars(cls).values() if isinstance(member, FunctionType))
-    return cls.__module__ == "builtins" and any(methods)
-
-
-def _is_users_file(module: str | None, path: str | None) -> bool:
-    if (module or "").partition(".")[0] in ("nafdm_torch", "torch"):
-        return False
-    path = path or ""
-    standard = path.startswith((sysconfig.get_path("stdlib"), "<frozen "))
-    return not standard and "site-packages" not in path and "dist-packages" not in path
 
 
 def _instructions(code: CodeType) -> list[Any]:
@@ -177,14 +154,14 @@ def _function_parts(function: FunctionType, users: bool) -> Iterator[tuple[str, 
         names = _names(function.__code__)
         for name in (name for name in names if name in function.__globals__):
             yield name, (found := function.__globals__[name])
-            if isinstance(found, ModuleType) and _is_users(found):
+            if isinstance(found, ModuleType) and is_users(found):
                 yield from ((f"{name}.{n}", vars(found)[n]) for n in names if n in vars(found))
 
 
 def _members(cls: type) -> Iterator[tuple[str, Any]]:
     """The user's own; a method that is overridden may still be called, so it counts too."""
     taken: set[str] = set()
-    for base in filter(_is_users, cls.__mro__):
+    for base in filter(is_users, cls.__mro__):
         for name, member in vars(base).items():
             if name not in HOUSEKEEPING and not name.startswith("__dataclass"):
                 yield f"{base.__name__}.{name}" if name in taken else name, member

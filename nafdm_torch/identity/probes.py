@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from nafdm_torch.detectors.common.networks import evaluating
-from nafdm_torch.identity.fingerprints import Fingerprint, take_fingerprint, undisturbed
-from nafdm_torch.link import Frames, Link
+from nafdm_torch.frames import Frames
+from nafdm_torch.identity.fingerprints import Fingerprint, take_fingerprint
+from nafdm_torch.link import Link
 from nafdm_torch.receivers import receive
+from nafdm_torch.state import in_eval_mode, keeping_modes, undisturbed
 from nafdm_torch.streams import Stream, generator_for, lending_global_generators
 
 # Changing this, or how the frames are drawn, makes every stored run another run.
@@ -28,8 +29,8 @@ def evaluation_fingerprint(
 
 
 def probe_frames(link: Link, snr_db: float) -> Frames:
-    with lending_global_generators(0):
-        return link(PROBE_FRAMES, snr_db, generator_for(Stream.ANALYSIS, 0, key=snr_db))
+    with lending_global_generators(0), keeping_modes(link):
+        return link.eval()(PROBE_FRAMES, snr_db, generator_for(Stream.ANALYSIS, 0, key=snr_db))
 
 
 def link_fingerprint(link: Link, points: Sequence[float]) -> Fingerprint:
@@ -50,7 +51,7 @@ def _tensors(frames: Frames) -> dict[str, Tensor]:
 
 
 def _logits(detector: nn.Module, link: Link, points: Sequence[float]) -> dict[str, Tensor]:
-    with undisturbed(link), evaluating(detector):
+    with undisturbed(link), in_eval_mode(detector):
         return {
             f"logits at {snr:g} dB": receive(detector, link, probe_frames(link, snr)).logits
             for snr in points

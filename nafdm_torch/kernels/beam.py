@@ -32,7 +32,7 @@ LENGTHY_PATHS = 1e8
 
 
 class Findings(NamedTuple):
-    """The kernels' output, with a frame in each row; the detector's ``Evidence`` explains it."""
+    """The kernels' output, with a frame in each row; the detector's ``Rivals`` explains it."""
 
     listed: np.ndarray
     dropped: np.ndarray

@@ -54,7 +54,7 @@ class Chirps(NamedTuple):
     """What the table needs of the waveform and the delays.
 
     Attributes:
-        slots: Where the diagonal c stands in the table, at ``[c + N - 1]``.
+        lines: Where the diagonal c stands in the table, at ``[c + N - 1]``.
         lowest: The samples of subcarrier 0.
         chirp: exp(j 2 pi c2 v^2), for each symbol of each stream.
         phases: ``[K, diagonals]``: chirp[v] exp(j 2 pi alpha v c / N).
@@ -64,7 +64,7 @@ class Chirps(NamedTuple):
         keys: ``[2, T K]``: G[u, v] is made from the row ``keys[0, u] + keys[1, v]`` of the table.
     """
 
-    slots: np.ndarray
+    lines: np.ndarray
     lowest: np.ndarray
     chirp: np.ndarray
     phases: np.ndarray
@@ -81,8 +81,8 @@ def _chirps(
     count, size = waveform.num_subcarriers, waveform.num_samples
     lags = {(a - b) % size for a in delays for b in delays}
     diagonals = torch.tensor(sorted(lags | {lag - size for lag in lags if lag}))
-    slots = np.zeros(2 * size - 1, np.uint32)
-    slots[diagonals.numpy() + size - 1] = np.arange(len(diagonals))
+    lines = np.zeros(2 * size - 1, np.uint32)
+    lines[diagonals.numpy() + size - 1] = np.arange(len(diagonals))
     index = torch.arange(count, dtype=torch.float64)
     chirp = phasor(waveform.value("c2") * index**2)
     phases = chirp[:, None] * phasor(waveform.value("alpha") * index[:, None] * diagonals / size)
@@ -96,7 +96,7 @@ def _chirps(
     keys = np.stack(
         [place * streams**2 + stream * streams, (count - 1 - place) * streams**2 + stream]
     )
-    return Chirps._make((slots, *(array_of(values, dtype) for values in factors), corners, keys))
+    return Chirps._make((lines, *(array_of(values, dtype) for values in factors), corners, keys))
 
 
 def search_windows(
@@ -137,9 +137,9 @@ def _diagonals(taps: Grid, delays: Any, streams: int, both: int, chirps: Chirps)
     """Those of Q between the streams ``divmod(both, streams)``, applied to subcarrier 0."""
     size, count = taps.columns, len(delays)
     diagonals, sent = empty(taps[0], chirps.phases.shape[1], size), empty(taps[0], size, 1)
-    for slot in range(diagonals.rows):
+    for line in range(diagonals.rows):
         for m in range(size):
-            diagonals[slot, m] = 0
+            diagonals[line, m] = 0
     for antenna in range(0, taps.rows // count, streams):
         left, right = (antenna + both // streams) * count, (antenna + both % streams) * count
         for j in range(count):
@@ -150,10 +150,10 @@ def _diagonals(taps: Grid, delays: Any, streams: int, both: int, chirps: Chirps)
                 ends = 0, min(delays[i], delays[j]), max(delays[i], delays[j]), size
                 for run in range(3):
                     own, other = (ends[run] - delays[i]) % size, (ends[run] - delays[j]) % size
-                    slot, shift = chirps.slots[other - own + size - 1], own - ends[run]
+                    line, shift = chirps.lines[other - own + size - 1], own - ends[run]
                     for n in range(ends[run], ends[run + 1]):
-                        total = diagonals[slot, n + shift]
-                        diagonals[slot, n + shift] = mac(total, conj(taps[left + i, n]), sent[n])
+                        total = diagonals[line, n + shift]
+                        diagonals[line, n + shift] = mac(total, conj(taps[left + i, n]), sent[n])
     return diagonals
 
 
@@ -162,26 +162,26 @@ def _table(
     taps: Grid, delays: Any, streams: int, scale: Any, demodulation: Operator, chirps: Chirps
 ) -> Grid:
     """g_c[k] times ``scale`` for every c, in the rows that ``chirps.keys`` lead to."""
-    size, (count, slots), pairs = taps.columns, chirps.phases.shape, streams**2
-    table, column = empty(taps[0], (2 * count - 1) * pairs, slots), empty(taps[0], size, 1)
+    size, (count, lines), pairs = taps.columns, chirps.phases.shape, streams**2
+    table, column = empty(taps[0], (2 * count - 1) * pairs, lines), empty(taps[0], size, 1)
     for both in range(pairs):
         diagonals = _diagonals(taps, delays, streams, both, chirps)
         swapped = both % streams * streams + both // streams
-        for slot in range(slots):
-            first, stop = chirps.corners[slot]
+        for line in range(lines):
+            first, stop = chirps.corners[line]
             for m in range(0 if stop else size):
-                column[m] = diagonals[slot, m] * scale
+                column[m] = diagonals[line, m] * scale
             found = filled(taps[0] * 0, count) if stop else product(demodulation, column)
             for m in range(first, stop):
-                entry, edge = diagonals[slot, m] * scale, m if m < CORNER else m - size + 2 * CORNER
+                entry, edge = diagonals[line, m] * scale, m if m < CORNER else m - size + 2 * CORNER
                 for k in range(count):
                     found[k] = mac(found[k], entry, chirps.edges[edge, k])
             for k in range(count):
-                table[(count - 1 + k) * pairs + both, slot] = found[k] * chirps.chirp[k]
+                table[(count - 1 + k) * pairs + both, line] = found[k] * chirps.chirp[k]
             # G is Hermitian, which gives the negative distances.
             for k in range(1, count):
-                turn = chirps.mirror[slot, k]
-                table[(count - 1 - k) * pairs + swapped, slots - 1 - slot] = conj(found[k]) * turn
+                turn = chirps.mirror[line, k]
+                table[(count - 1 - k) * pairs + swapped, lines - 1 - line] = conj(found[k]) * turn
     return table
 
 
@@ -196,10 +196,10 @@ def _gram_column(table: Grid, chirps: Chirps, symbol: int, others: np.ndarray, i
         w = max(others[max(min(place + 3, last), 0)], 0)
         i, j, k, m = keys[0, s] + own, keys[0, t] + own, keys[0, u] + own, keys[0, w] + own
         a = b = c = d = zero
-        for slot in range(phases.shape[1]):
-            phase = phases[v, slot]
-            a, b = mac(a, table[i, slot], phase), mac(b, table[j, slot], phase)
-            c, d = mac(c, table[k, slot], phase), mac(d, table[m, slot], phase)
+        for line in range(phases.shape[1]):
+            phase = phases[v, line]
+            a, b = mac(a, table[i, line], phase), mac(b, table[j, line], phase)
+            c, d = mac(c, table[k, line], phase), mac(d, table[m, line], phase)
         into[place], into[place + 1] = a * chirp[s].conjugate(), b * chirp[t].conjugate()
         into[place + 2], into[place + 3] = c * chirp[u].conjugate(), d * chirp[w].conjugate()
 

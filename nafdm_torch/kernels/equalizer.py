@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from nafdm_torch import former_names
 from nafdm_torch.kernels.frames import back_through_channel
 from nafdm_torch.kernels.simd.borrowing import borrower
 from nafdm_torch.kernels.simd.compiling import helper
@@ -19,8 +18,6 @@ from nafdm_torch.kernels.simd.lanes import conj, inner, mac, maximum, where
 
 # The coupling of the two folded halves dies away along the band; denormals would be slow.
 NEGLIGIBLE = 1e-30
-
-__getattr__ = former_names.renamed(__name__, equalize="solve_frame")
 
 
 @helper
@@ -102,10 +99,10 @@ def factor_band(taps: Grid, delays: Any, loadings: Grid) -> Grid:
 def inverse_traces(band: Grid, streams: int) -> Grid:
     """Each stream's, by Takahashi's recurrence: the inverse's band follows from the factor."""
     size, width, zero = band.rows, band.columns - 1, band[0] * 0
-    slots = 1
-    while slots <= width:
-        slots *= 2
-    window, mask = empty(zero, slots, slots), slots - 1
+    ring = 1
+    while ring <= width:
+        ring *= 2
+    window, mask = empty(zero, ring, ring), ring - 1
     traces, stream = filled(zero.real, streams), 0
     for i in range(size - 1, -1, -1):
         reach, diagonal = min(width, size - 1 - i), band[i, 0].real

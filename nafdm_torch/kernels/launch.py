@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from nafdm_torch import checks
-from nafdm_torch.channels import ArrayChannel, Channel
+from nafdm_torch.channels import Channel
 from nafdm_torch.kernels.simd.lane_types import WIDTH
 from nafdm_torch.kernels.simd.threads import run
 
@@ -68,9 +68,7 @@ class Launch:
 
     def serves(self, channel: Channel, prior: Tensor | None) -> bool:
         fits = self.takes_arrays and self._dense_bytes(channel) <= MAX_DENSE_BYTES
-        return (prior is None or self.takes_prior) and (
-            fits or not isinstance(channel, ArrayChannel)
-        )
+        return (prior is None or self.takes_prior) and (fits or len(channel.sent_shape) == 1)
 
     def _dense_bytes(self, channel: Channel) -> int:
         streams = channel.num_streams
@@ -141,24 +139,32 @@ def batch_of(frames: np.ndarray, received: Tensor, channel: Channel, *rest: Tens
     return Batch._make((frames, *arrays, size, channel.num_streams))
 
 
-def band_of(batch: Batch) -> int:
+def band_of(delays: Any, size: int) -> int:
     """Twice the longest way round the frame between two delays: the width of the folded band."""
-    size, apart = batch.size, np.abs(batch.delays[:, None] - batch.delays)
+    apart = np.abs(np.subtract.outer(delays, delays)) % size
     return 2 * int(np.minimum(apart, size - apart).max())
+
+
+def thread_bytes(size: int, streams: int, band: int, tap_values: int, extra: int = 0) -> int:
+    """What a thread holds in single precision. More than fits in memory is refused."""
+    width = (band + 1) * streams - 1
+    needed = WIDTH * (extra + 8 * size * streams * (2 * width + 16) + 8 * tap_values)
+    what = f"num_subcarriers={size} with delays that span {band // 2} samples"
+    if streams > 1:
+        what = f"antennas.transmit={streams} at {what}"
+    checks.fits_in_memory(what, needed, "lower one of them")
+    return needed
 
 
 def run_batch(
     entry: Any, batch: Batch, extra_bytes: int, *settings: Any, lengthy: bool = False
 ) -> None:
     """Run on as many threads as fit in memory, with ``extra_bytes`` a lane beside the band."""
-    span, size = band_of(batch) // 2, batch.size * batch.streams
-    band = (2 * span + 1) * batch.streams - 1
-    per_lane = extra_bytes + 8 * size * (2 * band + 16) + 4 * batch.taps.shape[1]
-    per_thread = per_lane * WIDTH * batch.received.itemsize // 4
-    what = f"num_subcarriers={batch.size} with delays that span {span} samples"
-    checks.fits_in_memory(what, per_thread, "lower either")
-    threads = min(checks.MAX_WORKING_BYTES // per_thread, -(-len(batch.frames) // WIDTH))
-    steps = len(batch.frames) * (size * band**2 + extra_bytes * size // 8)
+    band, size = band_of(batch.delays, batch.size), batch.size * batch.streams
+    sizes = batch.size, batch.streams, band, batch.taps.shape[1] // 2, extra_bytes
+    per_thread = thread_bytes(*sizes) * batch.received.itemsize // 4
+    threads = min(checks.MAX_WORKING_BYTES // per_thread or 1, -(-len(batch.frames) // WIDTH))
+    steps = len(batch.frames) * size * (((band + 1) * batch.streams - 1) ** 2 + extra_bytes // 8)
     run(entry, threads, batch, *settings, lengthy=lengthy or steps > LENGTHY_STEPS)
 
 

@@ -8,6 +8,7 @@ from nafdm_torch.constellation import QAM
 from nafdm_torch.kernels.launch import array_of
 from nafdm_torch.kernels.simd.compiling import helper, kernel
 from nafdm_torch.kernels.simd.threads import claim, is_cancelled, run
+from nafdm_torch.metering import charged
 
 
 def search(
@@ -27,9 +28,13 @@ def search(
     # The MMSE loading, but less of it where the outer levels' costs would loosen the bounds.
     loading = noise_var / (qam.num_axes * qam.max_level**2)
     loading = torch.maximum(loading, 1e-9 * gram.diagonal(dim1=-2, dim2=-1).mean(-1))
-    best, nodes = array_of(start).copy(), np.zeros(len(start), np.int64)
-    arrays = (array_of(tensor) for tensor in (gram, matched, loading))
-    run(run_sphere, len(best), *arrays, qam.levels().numpy(), max_nodes, best, nodes, lengthy=True)
+    (count, order), levels = matched.shape, qam.levels().numpy()
+    # The factor; then for each node its children's costs, and half of the axes on average.
+    factors, node = count * (order**3 / 6 + order**2), order / 2 + 3 * len(levels)
+    with charged(lambda _: factors + float(nodes.sum()) * node):
+        best, nodes = array_of(start).copy(), np.zeros(count, np.int64)
+        arrays = (array_of(tensor) for tensor in (gram, matched, loading))
+        run(run_sphere, count, *arrays, levels, max_nodes, best, nodes, lengthy=True)
     return torch.from_numpy(best).to(start), torch.from_numpy(nodes >= max_nodes).to(start.device)
 
 

@@ -35,13 +35,13 @@ def transmit(
 ) -> tuple[Tensor, Channel]:
     """H_T A^H x without noise ``[..., N]``, and the channel that ``Channel.from_paths`` gives."""
     size, shape = waveform.num_samples, gains.shape[:-1]
-    distinct, slots = np.unique(delays, return_inverse=True)
+    distinct, rows = np.unique(delays, return_inverse=True)
     samples, taps = gains.new_empty(*shape, size), gains.new_empty(*shape, len(distinct), size)
     count = math.prod(shape)
     inputs = qam.default_bits(bits), gains, phasor(dopplers / -size)
     arrays = [rows_of(tensor, count) for tensor in (*inputs, samples, taps)]
     modulation = tables.operator(waveform, "modulation", torch.complex128)
-    settings = modulation, alphabet_of(qam), slots, distinct % size
+    settings = modulation, alphabet_of(qam), rows, distinct % size
     run(run_transmit, -(-count // WIDTH), np.arange(count), *arrays, *settings)
     return samples if qam.turn == 1 else samples * qam.turn, Channel(taps, distinct.tolist())
 
@@ -57,12 +57,12 @@ def run_transmit(
     taps_out: np.ndarray,
     modulation: Operator,
     alphabet: Alphabet,
-    slots: np.ndarray,
+    rows: np.ndarray,
     delays: np.ndarray,
 ) -> None:
     zero, count, size = lanes_like(turns, 0), len(frames), samples_out.shape[1] // 2
     labels = empty(zero, bits.shape[1], 1)
-    phasors, steps = empty(pair(zero, zero), len(slots), 1), empty(pair(zero, zero), len(slots), 1)
+    phasors, steps = empty(pair(zero, zero), len(rows), 1), empty(pair(zero, zero), len(rows), 1)
     phasor_parts, step_parts = axes_of(phasors), axes_of(steps)
     taps = empty(pair(zero, zero), len(delays), size)
     while True:
@@ -73,15 +73,15 @@ def run_transmit(
             frame = max(min(start + lane, count - 1), 0)
             for bit in range(labels.rows):
                 put(labels, bit, lane, bits[frame, bit])
-            for i in range(2 * len(slots)):
+            for i in range(2 * len(rows)):
                 put(phasor_parts, i, lane, gains[frame, i])
                 put(step_parts, i, lane, turns[frame, i])
         for tap in range(len(delays)):
             for n in range(size):
                 taps[tap, n] = 0
         for n in range(size):
-            for path in range(len(slots)):
-                taps[slots[path], n] += phasors[path]
+            for path in range(len(rows)):
+                taps[rows[path], n] += phasors[path]
                 phasors[path] *= steps[path]
         samples = through_channel(taps, delays, product(modulation, decide(alphabet, labels)))
         scatter(samples_out, frames, start, axes_of(samples), 2 * size, 2 * size)

@@ -178,9 +178,9 @@ def _branch(
             if any_lane(child <= limit):
                 # Every child is written, and the next overwrites one that is not kept.
                 for place in range(WIDTH):
-                    value, slot = take(children, q * registers + r, place), max(new, 0)
-                    parent[slot], level[slot] = begin + r * WIDTH + place, q
-                    put(metric, 0, slot, value)
+                    value, entry = take(children, q * registers + r, place), max(new, 0)
+                    parent[entry], level[entry] = begin + r * WIDTH + place, q
+                    put(metric, 0, entry, value)
                     new += value <= limit
         by_level[step, q, 0], by_level[step, q, 1] = rules.far, _least(spare, lowest)
     layers[step + 1, 0], layers[step + 1, 1] = end, new - end

@@ -1,28 +1,21 @@
-"""A figure config, and what each ``kind`` of it computes and draws."""
+"""A figure config, and the evaluations that it stands for."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol
 
-import torch
-from matplotlib.figure import Figure
 from torch import nn
 
 from nafdm_torch import analysis, checks
 from nafdm_torch.checks import check_keys
 from nafdm_torch.errors import InputError, section
 from nafdm_torch.link import Link
-from nafdm_torch.paper.waveform_plots import Rows, emission_facts, plot_matrices, plot_spectra
-from nafdm_torch.reporting.curves import DASHES, Curve, Panel, plot_panels
-from nafdm_torch.reporting.style import DETECTOR_NAMES, MEASURES, line_style
+from nafdm_torch.paper.waveform_plots import Rows
+from nafdm_torch.reporting.style import MEASURES
 from nafdm_torch.runs.evaluation import Evaluation, run_name
 from nafdm_torch.simulation import StopRule
-from nafdm_torch.simulation.crossing import crossing
-from nafdm_torch.streams import Stream, generator_for
-from nafdm_torch.waveforms import NAFDM
-from nafdm_torch.waveforms.ici import prune_ici
 
 Config = dict[str, Any]
 
@@ -40,8 +33,6 @@ FIGURE_KEYS = (
 # What a run may hold beside the keys of an evaluation.
 RUN_KEYS = ("alphas", "delay", "doppler", "ici_span", "sizes", "choices", "backoffs_db")
 PANEL_KEYS = ("x", "y", "runs", "title", "snr_db", "points")
-# A coded run is marked at the SNR where it loses this share of its codewords.
-MARKED_BLER = 0.1
 
 
 class Composer(Protocol):
@@ -76,7 +67,6 @@ class FigureJob:
 
     def __post_init__(self) -> None:
         check_keys(self.spec, FIGURE_KEYS)
-        checks.one_of("kind", self.spec.get("kind"), KINDS)
         if not isinstance(self.spec.get("runs"), dict) or not self.spec["runs"]:
             raise InputError("runs must map names to the settings of an evaluation")
         self.title, self.panels = (
@@ -90,9 +80,6 @@ class FigureJob:
             for key in ("runs", "points"):
                 for name in panel.get(key, ()):
                     checks.one_of(f"panels.{key}", name, self.spec["runs"])
-
-    def draw(self) -> tuple[Figure, Rows]:
-        return KINDS[self.spec["kind"]](self)
 
     def runs(self) -> Iterator[tuple[str, str, Config]]:
         """Name, label and settings of each run."""
@@ -145,6 +132,8 @@ class FigureJob:
             limits = analysis.capacity(link, evaluation.points, seed).tolist()
             results.capacity = dict(zip(evaluation.points, limits, strict=True))
         rows = [row for row in results.rows() if row["snr_db"] in evaluation.points]
+        for row in rows:
+            row |= {"untrained": True} if results.is_untrained(row["detector"]) else {}
         return [{"run": name, "alpha": alpha} | row | {"label": label} for row in rows]
 
     def choices(self, settings: Config) -> dict[str, Config]:
@@ -167,202 +156,3 @@ class FigureJob:
                 if (point := row[self.axis]) not in best or row[column] > best[point][column]:
                     best[point] = row | {"choice": choice}
         return [best[point] for point in sorted(best)]
-
-
-def _marked(curve: Curve, axis: str, column: str) -> list[Curve]:
-    """One point: the bits a sample that a coded run carries, and the SNR that it needs."""
-    if (needed := crossing(curve.rows, MARKED_BLER, axis, "bler").value) is None:
-        return []
-    row = {axis: needed, column: curve.rows[0]["true_se"]}
-    outlined = {"linestyle": "", "markersize": 7, "markeredgecolor": "black", "zorder": 3}
-    return [curve._replace(rows=[row], style={**curve.style, **outlined})]
-
-
-def _curves(job: FigureJob) -> tuple[Figure, Rows]:
-    measured = {name: job.best_of(name, label, settings) for name, label, settings in job.runs()}
-    # Runs with one label, as in several panels, are drawn alike.
-    labels = list(dict.fromkeys(rows[0]["label"] for rows in measured.values()))
-    names = DETECTOR_NAMES | (job.spec.get("detector_labels") or {})
-    by_detector = (
-        checks.one_of("colour_by", job.spec.get("colour_by", "run"), ("run", "detector"))
-        == "detector"
-    )
-    curves: dict[str, list[Curve]] = {}
-    for run, rows in measured.items():
-        index = labels.index(rows[0]["label"])
-        if "choice" in rows[0]:
-            curves[run] = [Curve(rows[0]["label"], rows, line_style(index))]
-            continue
-        detectors = list(dict.fromkeys(row["detector"] for row in rows))
-        curves[run] = []
-        for position, detector in enumerate(detectors):
-            label, style = names.get(detector, detector), line_style(position)
-            if not by_detector:
-                label = f"{rows[0]['label']}, {label}" if len(detectors) > 1 else rows[0]["label"]
-                style = line_style(index) | DASHES[position % len(DASHES)]
-            curves[run].append(Curve(label, [r for r in rows if r["detector"] == detector], style))
-    panels = [
-        Panel(
-            [curve for run in panel.get("runs", curves) for curve in curves[run]]
-            + [
-                point
-                for run in panel.get("points", ())
-                for curve in curves[run]
-                for point in _marked(curve, panel.get("x", job.axis), panel["y"])
-            ],
-            panel.get("x", job.axis),
-            panel["y"],
-            panel.get("title", ""),
-        )
-        for panel in job.panels
-    ]
-    return plot_panels(panels, job.title), [row for rows in measured.values() for row in rows]
-
-
-def _against_alpha(job: FigureJob) -> tuple[Figure, Rows]:
-    """A curve for each SNR. A run without ``alphas`` is a level line to compare with."""
-    measured: dict[str, Rows] = {}
-    for name, label, settings in job.runs():
-        alphas = settings.get("alphas", [])[:: job.budget["point_step"]]
-        variants = [
-            job.composer.merged(settings, {"waveform": {"alpha": alpha}}) for alpha in alphas
-        ]
-        measured[name] = [
-            r for v in variants or [settings] for r in job.measure(name, label, v, False)
-        ]
-    everything = [row for rows in measured.values() for row in rows]
-    ends = [extreme(row["alpha"] for row in everything) for extreme in (min, max)]
-    points = sorted({row["snr_db"] for row in everything})
-    panels = []
-    for panel in job.panels:
-        curves = []
-        for index, snr in enumerate(points):
-            for run in panel.get("runs", measured) if snr in panel.get("snr_db", points) else ():
-                rows, style = (
-                    [row for row in measured[run] if row["snr_db"] == snr],
-                    line_style(index),
-                )
-                if len(rows) == 1:
-                    rows = [rows[0] | {"alpha": end} for end in ends]
-                    style |= {"linestyle": "--", "marker": ""}
-                curves.append(Curve(f"{rows[0]['label']}, {snr:g} dB", rows, style))
-        panels.append(Panel(curves, "alpha", panel["y"], panel.get("title", "")))
-    return plot_panels(panels, job.title), everything
-
-
-def _effective_channel(job: FigureJob) -> tuple[Figure, Rows]:
-    matrices = {}
-    for _, label, settings in job.runs():
-        waveform = job.link(settings).waveform
-        if not isinstance(waveform, NAFDM):
-            raise InputError(
-                "kind=effective_channel has a closed form for nAFDM and its presets only"
-            )
-        doppler = checks.real_number("doppler", settings.get("doppler", 0))
-        matrices[label] = analysis.path_response(waveform, settings.get("delay", 0), doppler)
-    return plot_matrices(matrices, job.title, "$|H_i|$")
-
-
-def _correlation(job: FigureJob) -> tuple[Figure, Rows]:
-    matrices = {}
-    for _, label, settings in job.runs():
-        waveform = job.link(settings).waveform
-        size = waveform.num_subcarriers
-        matrices[label] = prune_ici(
-            waveform, settings.get("ici_span", size - 1)
-        ).dense() + torch.eye(size)
-    return plot_matrices(matrices, job.title, "$|C|$")
-
-
-def _ici_amplitude(job: FigureJob) -> tuple[Figure, Rows]:
-    curves = []
-    for index, (_, label, settings) in enumerate(job.runs()):
-        first = job.link(settings).waveform.correlation_matrix()[0].abs().tolist()
-        rows = [
-            {"label": label, "distance": gap, "correlation": value}
-            for gap, value in enumerate(first)
-        ]
-        curves.append(Curve(label, rows, line_style(index)))
-    figure = plot_panels([Panel(curves, "distance", "correlation")], job.title)
-    return figure, [dict(row) for curve in curves for row in curve.rows]
-
-
-def _spectrum(job: FigureJob) -> tuple[Figure, Rows]:
-    links = {label: job.link(settings) for _, label, settings in job.runs()}
-    return plot_spectra(links, job.title, *_draws(job, 50_000))
-
-
-def _against_backoff(job: FigureJob) -> tuple[Figure, Rows]:
-    curves = []
-    for index, (name, label, settings) in enumerate(job.runs()):
-        rows = []
-        for backoff in checks.snr_points(f"{name}.backoffs_db", settings.get("backoffs_db")):
-            driven = job.composer.merged(settings, {"amplifier": {"backoff_db": backoff}})
-            facts = emission_facts(analysis.emissions(job.link(driven), *_draws(job, 2000)))
-            rows.append({"label": label, "backoff_db": backoff} | facts)
-        curves.append(Curve(label, rows, line_style(index)))
-    names = {"adjacent_leakage_db": "Adjacent-channel leakage (dB)", "evm_percent": "EVM (%)"}
-    panels = [Panel(curves, "backoff_db", y, y_label=name) for y, name in names.items()]
-    return plot_panels(panels, job.title), [dict(row) for curve in curves for row in curve.rows]
-
-
-def _draws(job: FigureJob, most_frames: int) -> tuple[int, torch.Generator]:
-    count = min(checks.whole_number("max_frames", job.budget["max_frames"], 1), most_frames)
-    return count, generator_for(Stream.ANALYSIS, job.common["seed"])
-
-
-def _complexity(job: FigureJob) -> tuple[Figure, Rows]:
-    counts: dict[tuple[str, str], Rows] = {}
-    for _, label, settings in job.runs():
-        config = job.config(settings)
-        for size in settings.get("sizes", [32]):
-            link = job.composer.link(
-                job.composer.merged(config, {"waveform": {"num_subcarriers": size}})
-            )
-            if link.antennas.is_array:
-                raise InputError(
-                    "kind=complexity has the paper's counts, which are for one antenna; for an "
-                    "array, evaluate it and use nafdm-plot -x multiplications"
-                )
-            found = {("Modulation", label): analysis.modulation_multiplications(link.waveform)}
-            for name, detector in (
-                job.composer.detectors(config, link).items() if "detectors" in settings else ()
-            ):
-                found["Detection", DETECTOR_NAMES.get(name, name)] = (
-                    analysis.detection_multiplications(detector)
-                )
-            for (stage, name), count in found.items():
-                row = {
-                    "stage": stage,
-                    "label": name,
-                    "num_subcarriers": size,
-                    "multiplications": count,
-                }
-                counts.setdefault((stage, name), []).append(row)
-    panels: dict[str, list[Curve]] = {}
-    for index, ((stage, name), rows) in enumerate(counts.items()):
-        panels.setdefault(stage, []).append(Curve(name, rows, line_style(index)))
-    counted = "Complex multiplications"
-    figure = plot_panels(
-        [
-            Panel(curves, "num_subcarriers", "multiplications", stage, y_label=counted)
-            for stage, curves in panels.items()
-        ],
-        job.title,
-    )
-    for axes in figure.axes:
-        axes.set_xscale("log", base=2)
-        axes.set_yscale("log")
-    return figure, [row for rows in counts.values() for row in rows]
-
-
-KINDS: dict[str, Callable[[FigureJob], tuple[Figure, Rows]]] = {
-    "curves": _curves,
-    "against_alpha": _against_alpha,
-    "effective_channel": _effective_channel,
-    "correlation": _correlation,
-    "ici_amplitude": _ici_amplitude,
-    "spectrum": _spectrum,
-    "against_backoff": _against_backoff,
-    "complexity": _complexity,
-}

@@ -1,6 +1,5 @@
 """What every pilot has: a share of the energy, and the channel that it is laid out for."""
 
-import copy
 import math
 from typing import ClassVar, Self
 
@@ -13,7 +12,8 @@ from nafdm_torch.constellation import QAM
 from nafdm_torch.description import Described
 from nafdm_torch.errors import InputError
 from nafdm_torch.pilots.framing import Framing, Spread
-from nafdm_torch.waveforms import NOTFS, Waveform
+from nafdm_torch.state import twin
+from nafdm_torch.waveforms import Waveform
 
 
 class Pilot(Described):
@@ -35,7 +35,7 @@ class Pilot(Described):
         self, share: float = 0.1, max_delay: int | None = None, max_doppler: float | None = None
     ) -> None:
         super().__init__()
-        self.share = checks.real_number("share", share)
+        self.share, self._share_as_typed = checks.real_number("share", share), str(share)
         if not 0 < self.share < 1:
             raise InputError(f"share={share} is outside (0, 1); 0.1 is a tenth of the energy")
         if max_delay is not None:
@@ -55,9 +55,12 @@ class Pilot(Described):
     def for_streams(self, streams: int) -> Self:
         if streams == self.streams:
             return self
-        other = copy.copy(self)
-        other.streams = streams
-        return other
+        return twin(self, streams=streams)
+
+    def counts_symbols(self, data_symbols: float) -> bool:
+        """A share typed as ``1000/1217`` says that each of 217 data symbols has the energy 1."""
+        pilot, _, frame = self._share_as_typed.partition("/")
+        return bool(frame) and math.isclose(float(frame) - float(pilot), data_symbols)
 
     def design_doppler(self, of_channel: float) -> float:
         """The Doppler that the waveform's chirp rate should be matched to."""
@@ -86,9 +89,9 @@ class Pilot(Described):
             raise InputError("a pilot needs a fixed waveform; leave waveform.learnable empty")
         size, antennas = waveform.num_samples, antennas or Antennas()
         spread = self.spread_of(model, size)
-        samples, slots = self.for_streams(antennas.transmit).place(waveform, spread)
+        samples, subcarriers = self.for_streams(antennas.transmit).place(waveform, spread)
         checks.last_dimension("the pilot", samples, size)
-        rows, slots = samples.to("cpu", torch.complex128).reshape(-1, size), slots.cpu()
+        rows, subcarriers = samples.to("cpu", torch.complex128).reshape(-1, size), subcarriers.cpu()
         if len(rows) != antennas.transmit:
             raise InputError(
                 f"{type(self).__name__}.place gave samples of the shape {list(samples.shape)}, but "
@@ -96,16 +99,16 @@ class Pilot(Described):
                 "a row for each of self.streams"
             )
         if (padding := waveform.zero_padding()) is not None:
-            slots = slots[~padding[slots]]
-            if not len(slots) or rows[:, padding].norm() > 1e-6 * rows.norm():
+            subcarriers = subcarriers[~padding[subcarriers]]
+            if not len(subcarriers) or rows[:, padding].norm() > 1e-6 * rows.norm():
                 raise InputError(
                     f"the {self.name} does not fit beside the zero padding; set pilot=embedded, "
                     "with a position before the last cp_length delay bins, or waveform.prefix=slot"
                 )
-        energy = _data_energy(waveform, slots)
+        energy = waveform.energy_on(subcarriers)
         pilots, amplitudes = zip(*(self.scaled(row, energy) for row in rows), strict=True)
         samples = torch.stack(pilots) if antennas.is_array else pilots[0]
-        return Framing(waveform, qam, spread, samples, slots, amplitudes[0])
+        return Framing(waveform, qam, spread, samples, subcarriers, amplitudes[0])
 
     def scaled(self, samples: Tensor, data_energy: float) -> tuple[Tensor, float]:
         """One stream's pilot samples and the data's amplitude in a frame of mean power 1."""
@@ -120,17 +123,8 @@ def only_padding(
     """The frame without a pilot, if the waveform leaves some symbols empty."""
     if (padding := waveform.zero_padding()) is None:
         return None
-    size, slots = waveform.num_samples, (~padding).nonzero()[:, 0]
+    size, subcarriers = waveform.num_samples, (~padding).nonzero()[:, 0]
     silence = torch.zeros(*[antennas.transmit] * antennas.is_array, size, dtype=torch.complex128)
     spread = Spread(range(max(model.delays(size)) + 1), model.max_doppler())
-    amplitude = math.sqrt(size / _data_energy(waveform, slots))
-    return Framing(waveform, qam, spread, silence, slots, amplitude)
-
-
-def _data_energy(waveform: Waveform, slots: Tensor) -> float:
-    """Of unit symbols in the slots. Those of nOTFS have the energy 1 only on average."""
-    if not isinstance(waveform, NOTFS) or len(slots) == waveform.num_subcarriers:
-        return len(slots) * (waveform.num_samples / waveform.num_subcarriers)
-    bins, counts = (slots % waveform.delay_bins).to(waveform.device).unique(return_counts=True)
-    energies = [waveform.subcarriers(part).abs().square().sum(-1) for part in bins.split(64)]
-    return (torch.cat(energies) * counts).sum().item()
+    amplitude = math.sqrt(size / waveform.energy_on(subcarriers))
+    return Framing(waveform, qam, spread, silence, subcarriers, amplitude)

@@ -11,7 +11,7 @@ from nafdm_torch.channels import ChannelModel
 from nafdm_torch.errors import InputError, SettingWarning
 from nafdm_torch.pilots.base import Pilot
 from nafdm_torch.pilots.framing import ROUNDING, Spread
-from nafdm_torch.waveforms import NAFDM, Waveform
+from nafdm_torch.waveforms import Waveform
 from nafdm_torch.waveforms.fourier import phasor
 
 
@@ -28,7 +28,7 @@ class GapPilot(Pilot):
 
     name = "gap pilot"
 
-    def gap_needed(self, waveform: NAFDM, channel: ChannelModel, streams: int = 1) -> float:
+    def gap_needed(self, waveform: Waveform, channel: ChannelModel, streams: int = 1) -> float:
         """The bins to hand to :meth:`NAFDM.filled`, so that no echo of the data meets a pilot's."""
         size = waveform.num_samples
         model = channel.sized(size).within_prefix(waveform.cp_length)
@@ -36,7 +36,7 @@ class GapPilot(Pilot):
         return 2 * echo + (streams - 1) * math.ceil(echo + 1 - ROUNDING)
 
     def place(self, waveform: Waveform, spread: Spread) -> tuple[Tensor, Tensor]:
-        if not isinstance(waveform, NAFDM) or needs_a_comb(waveform, spread):
+        if waveform.chirp_rates() is None or needs_a_comb(waveform, spread):
             raise InputError(
                 f"pilot=gap is for nAFDM, not for {waveform.name}; set pilot=embedded or "
                 "pilot=superimposed"
@@ -124,16 +124,20 @@ def of_streams(pilot: Pilot) -> str:
 
 def needs_a_comb(waveform: Waveform, spread: Spread) -> bool:
     """Without a chirp, as in OFDM, one subcarrier looks the same at every delay."""
-    return isinstance(waveform, NAFDM) and not waveform.value("c1") and len(spread.delays) > 1
+    return has_no_chirp(waveform) and len(spread.delays) > 1
 
 
-def reach(waveform: NAFDM, spread: Spread) -> float:
+def has_no_chirp(waveform: Waveform) -> bool:
+    return (rates := waveform.chirp_rates()) is not None and not rates.c1
+
+
+def reach(waveform: Waveform, spread: Spread) -> float:
     """How many bins apart two paths can move one subcarrier."""
     rate = 2 * waveform.num_samples * abs(waveform.value("c1"))
     return max(1, rate * (len(spread.delays) - 1) + 2 * spread.max_doppler)
 
 
-def check_rate(waveform: NAFDM, spread: Spread, kind: str) -> None:
+def check_rate(waveform: Waveform, spread: Spread, kind: str) -> None:
     """One chirp shows a delay as a shift of 2 N c1 bins, which a Doppler must not mimic."""
     size = waveform.num_samples
     rate = 2 * size * abs(waveform.value("c1"))

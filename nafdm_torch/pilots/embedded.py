@@ -11,10 +11,12 @@ from torch import Tensor
 from nafdm_torch import checks
 from nafdm_torch.errors import InputError, no_effect
 from nafdm_torch.pilots.base import Pilot
-from nafdm_torch.pilots.chirps import check_rate, needs_a_comb, of_streams, reach
+from nafdm_torch.pilots.chirps import check_rate, has_no_chirp, needs_a_comb, of_streams, reach
 from nafdm_torch.pilots.framing import ROUNDING, Spread
-from nafdm_torch.waveforms import NAFDM, NOTFS, OFDMSlot, Waveform
+from nafdm_torch.waveforms import Waveform
+from nafdm_torch.waveforms.base import DelayDopplerGrid
 from nafdm_torch.waveforms.fourier import phasor
+from nafdm_torch.waveforms.slots import Slots
 
 COMB_SPACING = 8
 # As in TS 38.211, section 7.4.1.1, for mapping type A and single symbols.
@@ -93,24 +95,25 @@ class EmbeddedPilot(Pilot):
     def place(self, waveform: Waveform, spread: Spread) -> tuple[Tensor, Tensor]:
         size = waveform.num_subcarriers
         checks.whole_number("pilot.position", self.position, 0, size - 1)
-        if isinstance(waveform, OFDMSlot):
-            return self._in_slot(waveform, spread)
+        grid, is_comb = waveform.delay_doppler_grid(), self._is_comb(waveform, spread)
+        if (slots := waveform.prefixed_slots) and grid is None:
+            return self._in_slot(waveform, slots, spread)
         if self.dmrs_symbols is not None:
             no_effect("pilot.dmrs_symbols", "without waveform=ofdm_slot")
-        if self._is_comb(waveform, spread):
+        if is_comb:
             pilots, is_data = self._comb(size, spread)
-        elif isinstance(waveform, NOTFS):
-            pilots, is_data = self._beside_delay_bins(waveform, spread)
-        elif isinstance(waveform, NAFDM):
+        elif grid is not None:
+            pilots, is_data = self._beside_delay_bins(waveform, grid, spread)
+        elif waveform.chirp_rates() is not None:
             pilots, is_data = self._beside_chirp(waveform, spread)
         else:
             raise InputError(
                 f"pilot=embedded knows no usual pilot of {waveform.name}; set pilot=grid with "
                 "your own symbols, or pilot=superimposed"
             )
-        if self.comb_spacing is not None and not self._is_comb(waveform, spread):
+        if self.comb_spacing is not None and not is_comb:
             no_effect("pilot.comb_spacing", f"on {waveform.name}, whose pilot is one symbol")
-        if self.margin and (isinstance(waveform, NOTFS) or self._is_comb(waveform, spread)):
+        if self.margin and (grid or is_comb):
             no_effect("pilot.margin", f"on {waveform.name}; set pilot.guards")
         symbols = self._symbols(pilots, size)
         return waveform.modulate(symbols.squeeze(0).to(waveform.device)), is_data.nonzero()[:, 0]
@@ -122,8 +125,8 @@ class EmbeddedPilot(Pilot):
         symbols.scatter_(1, pilots, phasor(turns / self.streams))
         return symbols * cmath.rect(1, math.radians(self.phase_deg))
 
-    def _in_slot(self, waveform: OFDMSlot, spread: Spread) -> tuple[Tensor, Tensor]:
-        size, length = waveform.fft_size, waveform.num_symbols
+    def _in_slot(self, waveform: Waveform, slots: Slots, spread: Spread) -> tuple[Tensor, Tensor]:
+        size, length = slots.body, slots.number
         if self.margin:
             no_effect("pilot.margin", "on a slot of OFDM")
         usual = min(max(math.ceil(2 * spread.max_doppler) + 1, 2), MOST_DMRS_SYMBOLS, length)
@@ -141,7 +144,7 @@ class EmbeddedPilot(Pilot):
         return samples, is_data.flatten().nonzero()[:, 0]
 
     def ways_to_resolve(self, waveform: Waveform, spread: Spread) -> list[str]:
-        if isinstance(waveform, OFDMSlot):
+        if waveform.prefixed_slots and not waveform.delay_doppler_grid():
             return ["more pilot.dmrs_symbols", "a larger pilot.share"]
         if self._is_comb(waveform, spread):
             # A Doppler moves the data towards the pilots, and the pilots towards the data.
@@ -151,16 +154,16 @@ class EmbeddedPilot(Pilot):
             comb = [f"pilot.comb_spacing={spacing} with pilot.guards={guards}"]
             return [*comb * (spacing >= 2 * guards + 2), "a larger pilot.share"]
         usual = ["pilot.guards=null"] * (self.guards is not None)
-        if isinstance(waveform, NOTFS):
+        if waveform.delay_doppler_grid():
             return [" with ".join([self._fitting_grid(waveform, spread), *usual])]
         return usual
 
     def _is_comb(self, waveform: Waveform, spread: Spread) -> bool:
         if self.comb_spacing is None:
             return needs_a_comb(waveform, spread)
-        return isinstance(waveform, NAFDM) and not waveform.value("c1")
+        return has_no_chirp(waveform)
 
-    def _beside_chirp(self, waveform: NAFDM, spread: Spread) -> tuple[Tensor, Tensor]:
+    def _beside_chirp(self, waveform: Waveform, spread: Spread) -> tuple[Tensor, Tensor]:
         """The pilots' subcarriers ``[T, 1]``, and which subcarriers carry data, ``[N]``."""
         size, guards, step = waveform.num_subcarriers, self.guards, 1.0
         if guards is None:
@@ -181,9 +184,11 @@ class EmbeddedPilot(Pilot):
         check_rate(waveform, spread, "embedded")
         return pilots, is_data
 
-    def _beside_delay_bins(self, waveform: NOTFS, spread: Spread) -> tuple[Tensor, Tensor]:
+    def _beside_delay_bins(
+        self, waveform: Waveform, grid: DelayDopplerGrid, spread: Spread
+    ) -> tuple[Tensor, Tensor]:
         """The pilots' symbols ``[T, 1]``, and which symbols carry data, ``[N]``."""
-        bins = waveform.delay_bins
+        bins = grid.delay_bins
         pilots, is_data = self._in_delay_bins(waveform, spread, bins)
         if not is_data.any():
             guards = len(spread.delays) - 1 if self.guards is None else self.guards
@@ -191,9 +196,11 @@ class EmbeddedPilot(Pilot):
                 f"{self._no_room(guards)} delay bins, and {waveform.name} has {bins}; set "
                 f"{self._fitting_grid(waveform, spread)}, or pilot=superimposed"
             )
-        return self.position // bins * bins + pilots, is_data.repeat(waveform.doppler_bins)
+        return self.position // bins * bins + pilots, is_data.repeat(grid.doppler_bins)
 
-    def _in_delay_bins(self, waveform: NOTFS, spread: Spread, bins: int) -> tuple[Tensor, Tensor]:
+    def _in_delay_bins(
+        self, waveform: Waveform, spread: Spread, bins: int
+    ) -> tuple[Tensor, Tensor]:
         if self.guards is not None:
             return self._side_by_side(self.guards, bins, 1)
         # Compression moves delay bin l to the sample l / alpha of its time slot.
@@ -216,15 +223,15 @@ class EmbeddedPilot(Pilot):
         taken = (self.streams + 1) * guards + self.streams
         return f"pilot=embedded has no room{of_streams(self)}: with its guards it takes {taken}"
 
-    def _fitting_grid(self, waveform: NOTFS, spread: Spread) -> str:
+    def _fitting_grid(self, waveform: Waveform, spread: Spread) -> str:
         """Settings that give every Doppler a bin, and leave the most room for data."""
-        size, slots = waveform.num_subcarriers, spread.bins_a_tap + 1
-        for bins in range(size // slots, len(spread.delays) - 1, -1):
+        size, dopplers = waveform.num_subcarriers, spread.bins_a_tap + 1
+        for bins in range(size // dopplers, len(spread.delays) - 1, -1):
             if size % bins == 0 and self._in_delay_bins(waveform, spread, bins)[1].any():
                 return f"waveform.delay_bins={bins}"
         taken = max(len(spread.delays), (self.guards or 0) + 1)
         bins = math.ceil((self.streams + 3) * taken / waveform.value("alpha"))
-        return f"waveform.delay_bins={bins} with waveform.num_subcarriers={bins * slots}"
+        return f"waveform.delay_bins={bins} with waveform.num_subcarriers={bins * dopplers}"
 
     def _comb(self, size: int, spread: Spread, usual: int = COMB_SPACING) -> tuple[Tensor, Tensor]:
         """The pilots' subcarriers ``[T, P]``, and which subcarriers carry data, ``[N]``."""

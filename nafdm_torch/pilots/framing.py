@@ -32,23 +32,24 @@ class Spread(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Framing:
-    """A pilot on one link. A frame is s = samples + amplitude A^H x, with x zero outside ``slots``.
+    """What a frame holds: s = samples + amplitude A^H x, with x zero outside ``subcarriers``.
 
     Symbols, bits and logits go stream after stream, in one dimension.
 
     Attributes:
         samples: The pilot in time, ``[N]``, or ``[T, N]`` on an array. Its mean power is the
             pilot's share.
-        slots: The subcarriers that carry data in every stream, ``[K]``.
-        amplitude: Of the data, which makes the mean power of a frame 1.
+        subcarriers: Those that carry data in every stream, ``[K]``.
+        amplitude: Of the data, which makes the mean power of a frame 1. It is a tensor while
+            the transmitter learns.
     """
 
     waveform: Waveform
     constellation: QAM
     spread: Spread
     samples: Tensor
-    slots: Tensor
-    amplitude: float
+    subcarriers: Tensor
+    amplitude: Any
 
     @property
     def streams(self) -> int:
@@ -57,11 +58,11 @@ class Framing:
     @property
     def data_symbols(self) -> int:
         """In all streams."""
-        return self.streams * len(self.slots)
+        return self.streams * len(self.subcarriers)
 
     @property
     def has_guards(self) -> bool:
-        return len(self.slots) < self.waveform.num_subcarriers
+        return len(self.subcarriers) < self.waveform.num_subcarriers
 
     @property
     def _grid(self) -> torch.Size:
@@ -73,16 +74,11 @@ class Framing:
         """The pilot's, of the frame's energy."""
         return self.samples.abs().square().mean().item()
 
-    def modulate(self, symbols: Tensor) -> Tensor:
-        """Data symbols ``[..., T K]`` to frames ``[..., N]``, or ``[..., T, N]`` on an array."""
-        full = self.placed(symbols, symbols.new_zeros(self._grid.numel()))
-        data = self.waveform.modulate(full.unflatten(-1, self._grid))
-        return self.samples.to(data) + self.amplitude * data
-
-    def placed(self, values: Tensor, others: Tensor) -> Tensor:
-        """Symbols or logits of the data among ``others``, which has those of a full frame."""
+    def placed(self, values: Tensor, others: Tensor | None = None) -> Tensor:
+        """Symbols or logits of the data among a full frame's ``others``; or symbols among 0s."""
         if not self.has_guards:
             return values
+        others = values.new_zeros(self._grid.numel()) if others is None else others
         full = others.to(values).expand(*values.shape[:-1], -1)
         return full.index_copy(-1, self._places(others).to(values.device), values)
 
@@ -94,21 +90,22 @@ class Framing:
 
     def _places(self, full: Tensor) -> Tensor:
         places = torch.arange(full.shape[-1]).view(self.streams, self._grid[-1], -1)
-        return places[:, self.slots].flatten()
+        return places[:, self.subcarriers].flatten()
 
     @cached_property
     def filling(self) -> Tensor:
-        """The bits of a full frame that :meth:`without_pilot` takes for those outside the slots."""
+        """The bits of a full frame that :meth:`without_pilot` takes for those without data."""
         count = self._grid.numel() * self.constellation.bits_per_symbol
         return torch.from_numpy(np.random.RandomState(0).randint(2, size=count))
 
-    @cached_property
-    @torch.no_grad()
-    def _surplus(self) -> Tensor:
-        symbols = self.constellation.map(self.filling, torch.complex128).view(self._grid)
-        symbols[..., self.slots] = 0
-        filled = self.waveform.modulate(symbols.to(self.waveform.device)).cpu()
-        return self.samples - self.amplitude * filled
+    def _echo(self, channel: Channel, like: Tensor) -> Tensor:
+        """What is received of the pilot, less that of the fixed symbols."""
+        surplus, device = self.samples, self.waveform.device
+        if self.has_guards:
+            symbols = self.constellation.map(self.filling.to(device), torch.complex128)
+            symbols = symbols.view(self._grid).index_fill(-1, self.subcarriers.to(device), 0)
+            surplus = surplus.to(device) - self.amplitude * self.waveform.probed(symbols)
+        return self.waveform.behind_prefix(channel).apply(surplus.to(like))
 
     def without_pilot(
         self, received: Tensor, channel: Channel, noise_var: Tensor
@@ -117,17 +114,19 @@ class Framing:
 
         The subcarriers without data get fixed symbols, as if those had gone through ``channel``.
         """
-        echo = self.waveform.behind_prefix(channel).apply(self._surplus.to(received))
+        echo = self._echo(channel, received)
         return (received - echo) / self.amplitude, channel, noise_var / self.amplitude**2
 
     def with_pilot(
         self, received: Tensor, channel: Channel, noise_var: Tensor
     ) -> tuple[Tensor, Channel, Tensor]:
         """The reverse of :meth:`without_pilot`."""
-        echo = self.waveform.behind_prefix(channel).apply(self._surplus.to(received))
+        echo = self._echo(channel, received)
         return self.amplitude * received + echo, channel, self.amplitude**2 * noise_var
 
     def sends_as(self, other: "Framing") -> bool:
-        if self.samples.shape != other.samples.shape or not torch.equal(self.slots, other.slots):
+        if self.samples.shape != other.samples.shape or not torch.equal(
+            self.subcarriers, other.subcarriers
+        ):
             return False
         return torch.allclose(self.samples, other.samples, atol=1e-4)

@@ -5,30 +5,34 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from nafdm_torch.constellation import QAM
 from nafdm_torch.detectors.common.learned import per_layer
 from nafdm_torch.detectors.common.weights import StoredDetector
 from nafdm_torch.errors import InputError
-from nafdm_torch.hardware import Hardware
 from nafdm_torch.link import Link
 from nafdm_torch.receivers.compensator import Compensator
 from nafdm_torch.receivers.phase_filter import PhaseFilter
-from nafdm_torch.waveforms import Waveform
+from nafdm_torch.state import undisturbed
+from nafdm_torch.streams import lending_global_generators
 from nafdm_torch.waveforms.ici import squared_magnitude
 
 # What is taken to remain of a frame's power when nothing else does.
 LEAST_NOISE = 1e-6
+# The first answer is worthless where a block leaves more of the frame than this beside its gain.
+MOST_DISTORTION = 0.5
 
 
 class Canceller(Compensator):
     """The turns of a :class:`Compensator` that is told the link's hardware, and learns nothing.
 
     It subtracts what the true transmitter makes of the mean symbols, and follows the phase with
-    Wiener's filter. The distortion of a converter and an imbalance is added to the noise.
+    Wiener's filter. The distortion of a converter and an imbalance is added to the noise. A
+    ``receive_block`` is run on the expected frame too, unless it is random.
 
     With ``turns=1`` all distortion is taken as noise: the detector gets Bussgang's gain, the frame
     without its carrier offset, and the true power of what is left.
     """
+
+    needs = "hardware"
 
     def __init__(self, link: Link, detector: nn.Module, turns: int = 8) -> None:
         radio, size = link.hardware, link.waveform.num_samples
@@ -44,10 +48,21 @@ class Canceller(Compensator):
         with torch.no_grad():
             frames = link.typical_frames(torch.complex128)
             sent = link.sent(frames)
-            rest = Hardware(imbalance=radio.imbalance, converter=radio.converter)
-            received = rest.receive(sent, torch.Generator(), False)
+            rest = radio._replace(transmit_block=None, amplifier=None, oscillator=None)
+            with undisturbed(radio.receive_block), lending_global_generators(0):
+                generator, known = torch.Generator(), rest._replace(converter=None)
+                received = rest.receive(sent, generator, False)
+                heard, again = (known.receive(sent, generator, False) for _ in range(2))
         self._gain, distortion = _linear_part(received, frames)
         self._receive_gain, left = _linear_part(received, sent)
+        self._receiving = None
+        if radio.receive_block is not None and left > MOST_DISTORTION:
+            raise InputError(
+                f"a canceller starts from the hardware's linear gain, but receive_block leaves "
+                f"{100 * left:.0f} % of the power beside that; undo it in a Stage of your own"
+            )
+        if radio.receive_block is not None and torch.equal(heard, again):
+            self._receiving, (_, left) = known, _linear_part(received, heard)
         if self.phase is not None:
             self.phase = PhaseFilter(later, max(walk, LEAST_NOISE), offset)
         # The variance of a walk about its mean, and that of one step, which no filter follows.
@@ -63,19 +78,17 @@ class Canceller(Compensator):
     def sent(self, samples: Tensor) -> Tensor:
         return self._receive_gain * self._transmit(samples)
 
+    def heard(self, samples: Tensor) -> Tensor:
+        if self._receiving is None:
+            return samples
+        return self._receiving.receive(samples / self._receive_gain, torch.Generator(), False)
+
     def take_values(self, stored: StoredDetector) -> None:
         """All its values follow from the link."""
 
     @classmethod
     def stored_options(cls, stored: StoredDetector, **given: Any) -> dict[str, Any]:
         return {"turns": stored.detector["turns"]} | given
-
-    @classmethod
-    def stored_link(cls, stored: StoredDetector, waveform: Waveform, qam: QAM) -> Link:
-        raise InputError(
-            f"{stored.path} holds a Canceller, which needs the link's hardware; build it yourself "
-            "and call load_weights, or give the file to nafdm-evaluate"
-        )
 
 
 def _linear_part(output: Tensor, given: Tensor) -> tuple[complex, float]:

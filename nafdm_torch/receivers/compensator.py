@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,20 +11,19 @@ import torch
 from torch import Tensor, nn
 
 from nafdm_torch import checks
-from nafdm_torch.channels import Channel
 from nafdm_torch.detectors.common.detection import Detection, combined
 from nafdm_torch.detectors.common.learned import per_layer
-from nafdm_torch.detectors.common.networks import evaluating
-from nafdm_torch.detectors.common.observation import MAX_ASSUMED_SNR, MIN_NOISE_VAR, Observation
+from nafdm_torch.detectors.common.observation import MAX_ASSUMED_SNR, MIN_NOISE_VAR
 from nafdm_torch.detectors.common.recipes import Recipe
-from nafdm_torch.detectors.common.weights import StoredDetector
 from nafdm_torch.errors import InputError
+from nafdm_torch.frames import Frames
 from nafdm_torch.hardware import Oversampler
-from nafdm_torch.link import Frames, Link
-from nafdm_torch.receivers.calling import detect_data, takes_channel
+from nafdm_torch.link import Link
+from nafdm_torch.receivers.adapter import Reception
 from nafdm_torch.receivers.gain_network import GainNetwork
-from nafdm_torch.receivers.loop import Loop, Seen, innermost, loop_in
 from nafdm_torch.receivers.phase_filter import PhaseFilter, turned_back
+from nafdm_torch.receivers.stage import Detect, Stage, innermost, stage_for
+from nafdm_torch.state import evaluating, twin
 from nafdm_torch.waveforms.ici import squared_magnitude
 
 IMPAIRMENTS = ("amplifier", "oscillator")
@@ -41,7 +40,7 @@ class Turn(NamedTuple):
     found: Detection
 
 
-class Compensator(Loop):
+class Compensator(Stage):
     """Detects, works out what the hardware did to the detected frame, takes that out, and repeats.
 
     It knows the link's pulse and which blocks the link has, but none of their values. A frame
@@ -53,8 +52,8 @@ class Compensator(Loop):
 
     Args:
         link: The one that it is for.
-        detector: Any module that maps ``(received, channel, noise_var)`` to logits, or a
-            :class:`Receiver`. A receiver may as well go round the compensator.
+        detector: Any module that maps ``(received, channel, noise_var)`` to logits, or a stage.
+            Estimation runs inside the turns however it is nested, so that it sees clean frames.
         turns: The most calls of the detector.
         impairments: Of ``"amplifier"`` and ``"oscillator"``. None takes those that the link has. A
             user's block counts as the one at its end, and a link without hardware has both.
@@ -62,7 +61,7 @@ class Compensator(Loop):
         hidden: Units of the amplifier's network.
     """
 
-    needs = "waveform"
+    role = "compensation"
     recipe = Recipe(
         (14, 24), batch_size=64, max_steps=150, lr=0.05, loss="misfit", validation_frames=512
     )
@@ -77,13 +76,6 @@ class Compensator(Loop):
         hidden: int = 12,
     ) -> None:
         super().__init__(link, detector)
-        self.needs_channel = takes_channel(detector)
-        if not (self.needs_channel or hasattr(detector, "through")):
-            raise InputError(f"a {type(self).__name__} needs a detector, or a Receiver round one")
-        if loop_in(detector, Compensator):
-            raise InputError("one compensator cannot go inside another; raise turns instead")
-        if isinstance(detector, Loop) and detector.needs == "code":
-            raise InputError("passes go round a compensator: TurboReceiver(link, Compensator(...))")
         modelled = _modelled(link, impairments)
         count = checks.whole_number("turns", turns, 1, checks.MAX_LAYERS)
         if pulse is None:
@@ -101,10 +93,8 @@ class Compensator(Loop):
         self.log_logit_scale = per_layer("logit_scale", 4.0, count - 1)
         self.log_damping = per_layer("damping", 1.0, count - 1)
 
-    @classmethod
-    def stored_options(cls, stored: StoredDetector, **given: Any) -> dict[str, Any]:
-        held = stored.detector
-        return {key: held[key] for key in held.keys() - {"class", "detector"}} | given
+    def goes_round(self, other: Stage) -> bool:
+        return other.role == "estimation"
 
     def gain(self, like: Tensor) -> Tensor:
         """The part of the amplifier that is linear, which a detector takes as the channel's."""
@@ -116,44 +106,12 @@ class Compensator(Loop):
             return samples
         return self.oversampler.down(self.amplifier(self.oversampler.up(samples)))
 
-    def forward(
-        self,
-        received: Tensor,
-        *rest: Any,
-        trace: bool = False,
-        prior: Tensor | None = None,
-        **named: Any,
-    ) -> Detection:
-        """Called as the detector inside is. With ``trace``, each turn's answer is a layer."""
-        if not self.needs_channel:
-            receiver: Any = self.detector
-            return receiver.through(self, received, *rest, trace=trace, prior=prior, **named)
-        shape, seen = self._flat(received, *rest, **named)
-        seen = seen._replace(prior=self.flat_prior(prior, shape, seen.received))
-        found = self.around(partial(self._detect, self.detector), seen, trace)
-        return replace(found, channel=None).unflattened(shape)
+    def heard(self, samples: Tensor) -> Tensor:
+        """What it takes the receiving radio to make of them behind the channel, phase apart."""
+        return samples
 
-    def _flat(
-        self, received: Tensor, channel: Channel, noise_var: Tensor | float
-    ) -> tuple[torch.Size, Seen]:
-        """The frames as they were received, with their pilot."""
-        if not isinstance(channel, Channel):
-            raise InputError("round a detector, call it as (received, channel, noise_var)")
-        channel = self.waveform.behind_prefix(channel)
-        shape, seen = Observation.of(self.waveform.num_samples, received, channel, noise_var)
-        received, channel, noise_var = self.framing.with_pilot(*seen) if self.framing else seen
-        return shape, Seen(self.waveform.without_prefixes(received), noise_var, None, channel)
-
-    def _detect(self, detector: nn.Module, seen: Seen, trace: bool) -> Detection:
-        assert seen.channel is not None and seen.noise_var is not None
-        given = seen.received, seen.channel, seen.noise_var
-        given = self.framing.without_pilot(*given) if self.framing else given
-        return replace(detect_data(detector, self, given, trace, seen.prior), channel=seen.channel)
-
-    def around(
-        self, detect: Callable[[Seen, bool], Detection], seen: Seen, trace: bool
-    ) -> Detection:
-        """All turns on a flat batch. Each answer of ``detect`` has its channel."""
+    def run(self, seen: Reception, detect: Detect, trace: bool) -> Detection:
+        """With ``trace``, each turn's answer is a layer."""
         answers: list[Detection] = []
         for rows, _, _, found in self._turns(lambda now: detect(now, trace), seen):
             found = replace(found, layers=found.layers[-1:], estimates=())
@@ -170,16 +128,12 @@ class Compensator(Loop):
             layers = (one._replace(logits=one.logits + nothing, supervised=True) for one in last)
             found = replace(found, layers=tuple(layers))
         if seen.channel is not None:
-            return found
+            return replace(found, channel=None)
         gain = self.gain(seen.received.real)
         channels = [a.channel.with_taps(a.channel.taps / gain) for a in answers if a.channel]
         noise_var = found.noise_var if seen.noise_var is None else seen.noise_var
         estimates = tuple(channels) if trace else ()
         return replace(found, channel=channels[-1], noise_var=noise_var, estimates=estimates)
-
-    def own_parameters(self) -> list[nn.Parameter]:
-        others = ("detector.", "waveform.")
-        return [value for name, value in self.named_parameters() if not name.startswith(others)]
 
     def misfit(self, frames: Frames) -> Tensor:
         """The loss of each frame, ``[B]``: how far the models are from it, and how well turns do.
@@ -188,10 +142,10 @@ class Compensator(Loop):
         that leaves the power e, and tells the detector the noise v, costs log(v / sigma^2) + e / v
         - 1. The detector gets the true channel, and no gradient.
         """
-        shape, seen = self._flat(*frames.observation)
+        shape, seen = twin(self, needs_channel=True).flat(*frames.observation)
         assert seen.channel is not None and seen.noise_var is not None
         symbols = self.constellation.map(frames.bits.flatten(0, -2), seen.received.dtype)
-        samples, detector = self._modulate(symbols), innermost(self)
+        samples, detector = seen.transmitter.modulate(symbols), innermost(self)
         least = self._power(seen.received) / MAX_ASSUMED_SNR + MIN_NOISE_VAR
         noise_var = seen.noise_var.maximum(least)
         expected, steady = seen.channel.apply(self.sent(samples)), seen.received
@@ -203,9 +157,9 @@ class Compensator(Loop):
         missed = self._power(steady - expected) + missed * self._power(steady)
         of_models = ((missed / noise_var + 1) / 2).log()
 
-        def detect(now: Seen) -> Detection:
+        def detect(now: Reception) -> Detection:
             with evaluating(detector):
-                return self._detect(detector, now, False)
+                return self.adapted(detector)(now)
 
         total, count = torch.zeros_like(noise_var), torch.zeros_like(noise_var)
         with _frozen([] if self.amplifier is None else [*self.amplifier.parameters()]):
@@ -218,12 +172,13 @@ class Compensator(Loop):
         return (of_models + total / count).view(shape)
 
     def _turns(
-        self, detect: Callable[[Seen], Detection], seen: Seen, offset: Tensor | None = None
+        self,
+        detect: Callable[[Reception], Detection],
+        seen: Reception,
+        offset: Tensor | None = None,
     ) -> Iterator[Turn]:
         """``offset`` stands in for the learned carrier offset."""
         received, like = seen.received, seen.received.real
-        if not received.sum().isfinite():
-            raise InputError("received holds NaN or infinite values")
         gain, power = self.gain(like), self._power(received)
         if seen.channel is not None:
             seen = seen._replace(channel=seen.channel.with_taps(gain * seen.channel.taps))
@@ -234,17 +189,19 @@ class Compensator(Loop):
         cleaned, distortion, moved = received, torch.zeros_like(received), power
         phases = like.new_zeros(len(received), received.shape[-1])
         added = self.log_first_noise.to(like).exp() * power
-        roughly = getattr(innermost(self), "roughly", nullcontext)
         for number, values in enumerate([*self._schedule().to(like), None]):
             noise_var = None if seen.noise_var is None else seen.noise_var + added
-            with nullcontext() if number or values is None else roughly():
-                found = detect(seen._replace(received=cleaned, noise_var=noise_var))
+            rough = seen.rough or not (number or values is None)
+            found = detect(seen._replace(received=cleaned, noise_var=noise_var, rough=rough))
             yield Turn(rows, cleaned, added, found)
             if values is None:
                 return
-            bits, logits, channel = found.bits, found.logits.to(like), found.channel
+            bits, logits, channel = found.bits, found.logits.to(like), seen.channel or found.channel
             noise_var = found.noise_var if seen.noise_var is None else seen.noise_var
-            assert channel is not None and noise_var is not None
+            if channel is None or noise_var is None:
+                raise InputError(
+                    "compensation needs a detector, or a receiver that gives its channel"
+                )
             going: slice | Tensor = slice(None)
             if before is not None:
                 going = (bits != before).any(-1) & (moved > SETTLED * noise_var)
@@ -256,9 +213,11 @@ class Compensator(Loop):
                 return
             seen, channel = seen.part(going), self.waveform.behind_prefix(channel[going])
             floor, doubt_scale, residual_scale, logit_scale, damping = values
-            mean, doubt = self._mean_frame(logit_scale * logits)
+            mean, doubt = self._mean_frame(seen, logit_scale * logits)
             fresh = channel.apply(self.sent(mean) / gain - mean)
             expected, turned = channel.apply(mean) + fresh, received
+            if (heard := self.heard(expected)) is not expected:
+                fresh, expected = fresh + heard - expected, heard
             if self.phase is not None:
                 noise = (noise_var + added) / power.clamp_min(MIN_NOISE_VAR)
                 phases, turned = self.phase(received, expected, phases, noise, doubt, number)
@@ -272,19 +231,12 @@ class Compensator(Loop):
         scales = self.log_doubt_scale, self.log_residual_scale, self.log_logit_scale
         return torch.stack([self.log_floor, *scales, self.log_damping], -1).exp()
 
-    def _mean_frame(self, logits: Tensor) -> tuple[Tensor, Tensor]:
+    def _mean_frame(self, seen: Reception, logits: Tensor) -> tuple[Tensor, Tensor]:
         """The mean samples, and about the mean variance of a symbol ``[B]``."""
         qam = self.constellation
         means = qam.soft_symbols(logits)
         distance = qam.to_axes(qam.decide(logits) - means).abs().sum(-1).mean(-1)
-        return self._modulate(means), 2 * qam.half_spacing * distance
-
-    def _modulate(self, symbols: Tensor) -> Tensor:
-        if self.framing is not None:
-            return self.framing.modulate(symbols)
-        size = self.waveform.num_subcarriers
-        by_stream = symbols.unflatten(-1, (-1, size)) if self.antennas.is_array else symbols
-        return self.waveform.modulate(by_stream)
+        return seen.transmitter.modulate(means), 2 * qam.half_spacing * distance
 
     def _power(self, frames: Tensor) -> Tensor:
         """Of the samples that a receiver keeps."""
@@ -293,8 +245,8 @@ class Compensator(Loop):
 
 
 def learning_compensator(receiver: nn.Module) -> Compensator | None:
-    """The one among the receiver's loops, unless its values are all frozen."""
-    found = loop_in(receiver, Compensator)
+    """The one among the receiver's stages, unless its values are all frozen."""
+    found = stage_for(Compensator.role, receiver)
     return found if found and any(v.requires_grad for v in found.own_parameters()) else None
 
 

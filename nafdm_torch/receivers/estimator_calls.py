@@ -3,23 +3,20 @@
 import inspect
 from dataclasses import replace
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
 
-from nafdm_torch.detectors.common.networks import evaluating, weights_precision
+from nafdm_torch.detectors.common.precision import Precision, weights_precision
 from nafdm_torch.detectors.common.weights import StoredDetector, rebuild
 from nafdm_torch.errors import InputError
 from nafdm_torch.receivers.basis import TapBasis
 from nafdm_torch.receivers.estimator import ChannelEstimate, ChannelEstimator
 from nafdm_torch.receivers.evidence import Evidence
+from nafdm_torch.stock import is_ours
 
 BY_POSITION = ("evidence", "basis", "powers", "state")
 BY_NAME = (*BY_POSITION, "received", "noise_var", "delayed")
-
-# For each estimator: whether it takes double precision beside weights in single.
-_takes_double: WeakKeyDictionary[nn.Module, bool] = WeakKeyDictionary()
 
 
 class Inputs(NamedTuple):
@@ -51,17 +48,43 @@ class Inputs(NamedTuple):
         return getattr(self, name)
 
 
-def checked_estimator(estimator: Any) -> nn.Module:
-    if not isinstance(estimator, nn.Module):
-        way = "; build it first" if inspect.isclass(estimator) else ""
-        raise InputError(f"estimator={estimator!r} must be sparse, threshold or an nn.Module{way}")
-    if type(estimator).forward in (nn.Module.forward, ChannelEstimator.forward):
-        raise InputError(
-            f"the estimator {type(estimator).__name__} has no forward; write "
-            "forward(self, evidence, basis, powers, state)"
-        )
-    _arguments(estimator)
-    return estimator
+class EstimatorAdapter:
+    """Any module as an estimator, examined once."""
+
+    def __init__(self, module: Any) -> None:
+        if not isinstance(module, nn.Module):
+            way = "; build it first" if inspect.isclass(module) else ""
+            raise InputError(f"estimator={module!r} must be sparse, threshold or an nn.Module{way}")
+        self.module, self.name, self._precision = module, type(module).__name__, Precision()
+        if type(module).forward in (nn.Module.forward, ChannelEstimator.forward):
+            raise InputError(
+                f"the estimator {self.name} has no forward; write "
+                "forward(self, evidence, basis, powers, state)"
+            )
+        self._in_order, self._keywords = _arguments(module)
+
+    def __call__(self, given: Inputs) -> ChannelEstimate:
+        if is_ours(self.module):
+            return self.module(*given[: len(BY_POSITION)])
+        (taps, count), rows, double = given.basis.shape, len(given.powers), torch.complex128
+        try:
+            dtype = self._precision.usable(self.module, double, lambda: self._call(given, None))
+            is_single = weights_precision(self.module) != double
+            answer = self._call(given, None if dtype == double and is_single else dtype)
+        except (InputError, torch.OutOfMemoryError):
+            raise
+        except (RuntimeError, ValueError, TypeError, AttributeError, IndexError) as error:
+            raise InputError(
+                f"the estimator {self.name} failed: {error}. Here evidence.gram is "
+                f"{[rows, taps * count, taps * count]} and evidence.matched {[rows, taps * count]}"
+                f", both complex, for {taps} taps of {count} coefficients. The samples "
+                f"{[rows, given.basis.size]} come in the argument received, if forward has one"
+            ) from error
+        return _checked(answer, self.name, [rows, taps, count])
+
+    def _call(self, given: Inputs, dtype: torch.dtype | None) -> Any:
+        named = {name: given.named(name, dtype) for name in self._keywords}
+        return self.module(*(given.named(name, dtype) for name in self._in_order), **named)
 
 
 def stored_estimator(stored: StoredDetector) -> nn.Module:
@@ -91,24 +114,6 @@ def trained_estimator(stored: StoredDetector, given: Any = None) -> Any:
     return estimator
 
 
-def estimate_with(estimator: nn.Module, given: Inputs) -> ChannelEstimate:
-    if type(estimator).__module__.startswith("nafdm_torch."):
-        return estimator(*given[: len(BY_POSITION)])
-    name, (taps, count), rows = type(estimator).__name__, given.basis.shape, len(given.powers)
-    try:
-        answer = _call(estimator, given, _precision(estimator, given))
-    except (InputError, torch.OutOfMemoryError):
-        raise
-    except (RuntimeError, ValueError, TypeError, AttributeError, IndexError) as error:
-        raise InputError(
-            f"the estimator {name} failed: {error}. Here evidence.gram is "
-            f"{[rows, taps * count, taps * count]} and evidence.matched {[rows, taps * count]}, "
-            f"both complex, for {taps} taps of {count} coefficients. The samples "
-            f"{[rows, given.basis.size]} come in the argument received, if forward has one"
-        ) from error
-    return _checked(answer, name, [rows, taps, count])
-
-
 def _arguments(estimator: nn.Module) -> tuple[list[str], list[str]]:
     """The inputs that ``forward`` takes by position, and those that it takes by keyword."""
     forward = getattr(estimator, "_orig_mod", estimator).forward
@@ -130,26 +135,6 @@ def _arguments(estimator: nn.Module) -> tuple[list[str], list[str]]:
                 f"take {', '.join(BY_NAME)}"
             )
     return in_order, keywords
-
-
-def _call(estimator: nn.Module, given: Inputs, dtype: torch.dtype | None) -> Any:
-    in_order, keywords = _arguments(estimator)
-    named = {name: given.named(name, dtype) for name in keywords}
-    return estimator(*(given.named(name, dtype) for name in in_order), **named)
-
-
-def _precision(estimator: nn.Module, given: Inputs) -> torch.dtype | None:
-    """That of the weights, unless a trial shows that they mix with double, as scalars do."""
-    if (own := weights_precision(estimator)) != torch.complex64:
-        return own
-    if estimator not in _takes_double:
-        try:
-            with evaluating(estimator):
-                _call(estimator, given, None)
-            _takes_double[estimator] = True
-        except Exception:  # Any that precision does not cause comes again in the call itself.
-            _takes_double[estimator] = False
-    return None if _takes_double[estimator] else own
 
 
 def _checked(answer: Any, name: str, shape: list[int]) -> ChannelEstimate:

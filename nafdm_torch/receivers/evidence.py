@@ -61,7 +61,9 @@ class PilotEvidence:
     def _covariance_times(self, rows: Tensor) -> Tensor:
         framing, basis, total = self.framing, self.basis, torch.zeros_like(rows)
         waveform, weights = framing.waveform, basis.tones.square().mean(0).tolist()
-        is_data = torch.zeros(waveform.num_subcarriers).index_fill(0, framing.slots, 1).to(rows)
+        is_data = (
+            torch.zeros(waveform.num_subcarriers).index_fill(0, framing.subcarriers, 1).to(rows)
+        )
         # All streams have their data on the same subcarriers.
         powers = self.powers.view(basis.streams, -1).sum(0).tolist()
         for delay, power in zip(basis.stream_delays, powers, strict=True):

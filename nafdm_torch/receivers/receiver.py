@@ -1,8 +1,8 @@
-"""A detector behind a channel estimator, once or in turns."""
+"""A detector behind a channel estimator, once or several times."""
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,41 +13,34 @@ from nafdm_torch.channels import Channel
 from nafdm_torch.description import describe
 from nafdm_torch.detectors.common.detection import Detection, combined, joined
 from nafdm_torch.detectors.common.learned import per_layer
-from nafdm_torch.detectors.common.observation import flat_frames
 from nafdm_torch.detectors.common.priors import MAX_PRIOR, prior_moments, prior_scores
 from nafdm_torch.detectors.common.weights import StoredDetector
 from nafdm_torch.detectors.windowed_ep import WindowedEP
 from nafdm_torch.errors import InputError, no_effect
 from nafdm_torch.link import Link
 from nafdm_torch.pilots import Framing
-from nafdm_torch.receivers.calling import detect_data
-from nafdm_torch.receivers.compensator import Compensator
+from nafdm_torch.receivers.adapter import Reception
 from nafdm_torch.receivers.estimator import ChannelEstimate
-from nafdm_torch.receivers.estimator_calls import (
-    Inputs,
-    checked_estimator,
-    estimate_with,
-    stored_estimator,
-)
+from nafdm_torch.receivers.estimator_calls import EstimatorAdapter, Inputs, stored_estimator
 from nafdm_torch.receivers.evidence import Evidence, PilotEvidence, frame_evidence
-from nafdm_torch.receivers.loop import Loop, Seen, innermost
 from nafdm_torch.receivers.resolution import ESTIMATES, usual_estimates
 from nafdm_torch.receivers.sparse import SparseEstimator
+from nafdm_torch.receivers.stage import Detect, Stage, innermost
 from nafdm_torch.receivers.threshold import Paths, ThresholdEstimator, paths_in
 from nafdm_torch.receivers.unknowns import Rows, Unknowns
 from nafdm_torch.waveforms.ici import squared_magnitude
 
 ESTIMATORS = {"sparse": SparseEstimator, "threshold": ThresholdEstimator}
-# The noise variance that its search starts from, over the frame's power, and the search's rounds.
-FIRST_NOISE, NOISE_ROUNDS = 0.05, 3
+# The noise variance that its search starts from, over the frame's power, and the search's steps.
+FIRST_NOISE, NOISE_STEPS = 0.05, 3
 
 
-class Receiver(Loop):
+class Receiver(Stage):
     """Detects frames with a pilot, without being told their channel.
 
     Of the link's channel it uses the longest delay, the largest Doppler and the streams' mean
     powers alone. With ``"joint"`` estimation, the detector's mean symbols then serve as further
-    pilots for a new estimate, and so on in turns. Each estimate's error is added to the detector's
+    pilots for a new estimate, and so on. Each estimate's error is added to the detector's
     noise.
 
     Learned for each estimate: the scale on that error; and from the second on, the scales on the
@@ -66,8 +59,8 @@ class Receiver(Loop):
         power_profile: Also use the mean power of each tap of the link's channel.
     """
 
-    needs_channel, needs = False, "pilot"
-    framing: Framing
+    role, needs = "estimation", "pilot"
+    layout: Framing
 
     def __init__(
         self,
@@ -84,21 +77,23 @@ class Receiver(Loop):
                 "handed the true channel"
             )
         joint = checks.one_of("estimation", estimation, ("pilot", "joint")) == "joint"
-        if link.pilot is None or link.framing is None:
+        if link.pilot is None or link.layout is None:
             raise InputError(
                 f"estimation={estimation} needs a pilot; set one, as in pilot=embedded"
             )
-        if not link.framing.share:
+        if not link.layout.share:
             raise InputError(
                 f"estimation={estimation} needs a pilot, but pilot_symbols are all 0; give some, "
                 "or set estimation=perfect"
             )
         super().__init__(link, detector)
+        if not self._core.needs_channel:
+            raise InputError(f"estimation={estimation} is set for a network that takes no channel")
         if estimates is not None and not joint:
             no_effect("estimates", "with estimation=pilot")
         if isinstance(estimator, str):
             estimator = ESTIMATORS[checks.one_of("estimator", estimator, ESTIMATORS)]()
-        self.estimator, self.frame_shape = checked_estimator(estimator), link.received_shape
+        self._estimating, self.estimator = EstimatorAdapter(estimator), estimator
         self.unknowns = Unknowns(link, power_profile)
         self.basis = self.unknowns.basis
         usual = usual_estimates(link, lambda: self.pilot_evidence)
@@ -108,7 +103,7 @@ class Receiver(Loop):
         self.options.update(
             estimator={k: v for k, v in described.items() if k != "backend"},
             estimates=count,
-            spread=self.framing.spread.describe(),
+            spread=self.layout.spread.describe(),
             powers=self.unknowns.profile.tolist() if power_profile else None,
         )
         self.log_error_scale = per_layer("error_scale", 1.0, count)
@@ -131,80 +126,37 @@ class Receiver(Loop):
             "power_profile": held["power_profile"],
         } | given
 
-    @cached_property
+    @property
     def pilot_evidence(self) -> PilotEvidence:
-        return PilotEvidence(self.framing, self.basis, self.unknowns.powers)
+        return self.unknowns.pilot_evidence
 
-    def forward(
-        self,
-        received: Tensor,
-        noise_var: Tensor | float | None = None,
-        *,
-        trace: bool = False,
-        prior: Tensor | None = None,
-    ) -> Detection:
-        """Detect frames. The answer is for their data, and has the estimate in ``channel``.
-
-        Args:
-            received: Time samples without the prefix, in any unit: ``[..., N]``, or
-                ``[..., R, N]`` on an array.
-            noise_var: sigma^2, a float or ``[...]``. None estimates it for each frame.
-            trace: Also return the detector's answer after each estimate, and those estimates.
-            prior: Logits for the data, which the detector must be able to take.
-        """
-        compensator = self.detector if isinstance(self.detector, Compensator) else None
-        return self.through(compensator, received, noise_var, trace=trace, prior=prior)
-
-    def through(
-        self,
-        compensator: Compensator | None,
-        received: Tensor,
-        noise_var: Tensor | float | None = None,
-        *,
-        trace: bool = False,
-        prior: Tensor | None = None,
-    ) -> Detection:
-        """:meth:`forward`, in each turn of a compensator, be that inside this receiver or round it.
-
-        So every estimate is made from frames that have been cleaned.
-        """
-        shape, received, variance = self.flat(received, noise_var)
-        seen = Seen(received, variance, self.flat_prior(prior, shape, received))
-        if not len(received):
-            one = self(received.new_zeros(1, *self.frame_shape), 1.0)
-            return combined([one], lambda tensor: tensor[:0]).unflattened(shape)
-        detect = self._detect if compensator is None else partial(compensator.around, self._detect)
+    def run(self, seen: Reception, detect: Detect, trace: bool) -> Detection:
+        """The answer has the estimate in ``channel``. With ``trace``, each estimate has a layer."""
+        if not len(received := seen.received):
+            one = Reception(
+                seen.transmitter,
+                received.new_zeros(1, *received.shape[1:]),
+                received.real.new_ones(1),
+            )
+            return combined([self.run(one, detect, False)], lambda tensor: tensor[:0])
         parts = self.unknowns.parts(len(received))
-        return joined([detect(seen.part(part), trace) for part in parts]).unflattened(shape)
+        return joined([self._run_part(seen.part(part), detect, trace) for part in parts])
 
-    def _detect(self, seen: Seen, trace: bool) -> Detection:
-        noise = self._noise(seen.received) if seen.noise_var is None else seen.noise_var
-        given = seen.received, noise, self._schedule(), trace, seen.prior
-        turns = list(self._turns(self.estimator, innermost(self), *given))
-        found = replace(turns[-1], noise_var=noise)
+    def _run_part(self, seen: Reception, detect: Detect, trace: bool) -> Detection:
+        seen = seen._replace(noise_var=self._noise(seen)) if seen.noise_var is None else seen
+        answers = list(
+            self._estimates(self._adapted_estimator(), detect, seen, self._schedule(), trace)
+        )
+        found = replace(answers[-1], noise_var=seen.noise_var)
         if not trace:
             return found
-        layers = tuple(turn.layers[-1]._replace(supervised=True) for turn in turns)
-        estimates = tuple(turn.channel for turn in turns if turn.channel is not None)
+        layers = tuple(answer.stages[-1]._replace(supervised=True) for answer in answers)
+        estimates = tuple(answer.channel for answer in answers if answer.channel is not None)
         return replace(found, layers=layers, estimates=estimates)
 
-    def flat(
-        self, received: Tensor, noise_var: Tensor | float | None
-    ) -> tuple[torch.Size, Tensor, Tensor | None]:
-        """The common batch shape, and the checked frames and their noise in one dimension."""
-        if isinstance(noise_var, Channel):
-            raise InputError(
-                "a Receiver is not handed the channel; call it as (received, noise_var)"
-            )
-        known = 0.0 if noise_var is None else noise_var
-        shape, received, variance = flat_frames(self.frame_shape, received, known)
-        if not received.sum().isfinite():
-            raise InputError("received holds NaN or infinite values")
-        return (
-            shape,
-            self.waveform.without_prefixes(received),
-            None if noise_var is None else variance,
-        )
+    def _adapted_estimator(self) -> EstimatorAdapter:
+        same = self._estimating.module is self.estimator
+        return self._estimating if same else EstimatorAdapter(self.estimator)
 
     def _schedule(self) -> Tensor:
         """For each estimate: scales on logits and variance, damping, boost, the error's scale."""
@@ -212,28 +164,27 @@ class Receiver(Loop):
         later = torch.nn.functional.pad(torch.stack(parts, -1), (0, 0, 1, 0))
         return torch.cat([later, self.log_error_scale[:, None]], -1).exp()
 
-    def _turns(
+    def _estimates(
         self,
-        estimator: nn.Module,
-        detector: nn.Module,
-        received: Tensor,
-        noise_var: Tensor,
+        estimator: EstimatorAdapter,
+        detect: Detect,
+        seen: Reception,
         schedule: Tensor,
         trace: bool,
-        prior: Tensor | None,
     ) -> Iterator[Detection]:
         """The detector's answer after each estimate, with that estimate as its channel."""
-        unknowns, basis = self.unknowns, self.basis
-        rows, state = unknowns.rows(received, noise_var), None
+        unknowns, basis, received = self.unknowns, self.basis, seen.received
+        assert seen.noise_var is not None
+        rows, state = unknowns.rows(received, seen.noise_var), None
         noise, scale = rows.noise_var, rows.scale
         found, coefficients = None, received.new_zeros(len(noise), *basis.shape)
         for logit_scale, variance_scale, damping, boost, error_scale in schedule.to(noise):
             if found is None:
-                sent = self.framing.samples.to(received)[None]
-                evidence = self.pilot_evidence(rows.received, noise, rows.power)
+                sent = self.layout.samples.to(received)[None]
+                evidence = unknowns.pilot_evidence(rows.received, noise, rows.power)
                 step = noise.new_ones(1, 1)
             else:
-                sent, doubt = self._mean_frame(logit_scale * found.logits.to(noise))
+                sent, doubt = self._mean_frame(seen, logit_scale * found.logits.to(noise))
                 doubt = unknowns.for_each_row(doubt)
                 felt = (doubt * _stream_shares(coefficients, basis.streams)).sum(1)
                 disturbed = noise + variance_scale * rows.power * felt
@@ -244,45 +195,49 @@ class Receiver(Loop):
             coefficients = coefficients + step[..., None] * (fresh - coefficients)
             channel = unknowns.channel(coefficients)
             assumed = unknowns.for_each_frame((noise + error_scale * error) * scale**2)
-            seen = self.framing.without_pilot(received, channel, assumed)
-            found = detect_data(detector, self, seen, trace, prior)
+            found = detect(seen._replace(channel=channel, noise_var=assumed), trace)
             yield replace(found, channel=channel)
 
     def _estimate(
-        self, estimator: nn.Module, evidence: Evidence, rows: Rows, sent: Tensor, state: Any
+        self, estimator: EstimatorAdapter, evidence: Evidence, rows: Rows, sent: Tensor, state: Any
     ) -> ChannelEstimate:
         """With the coefficients in the unit of the frames, and the error in that of the rows."""
         powers = rows.power[:, None] * self.unknowns.powers.to(rows.power)
         given = Inputs(evidence, self.basis, powers, state, rows.received, rows.noise_var, sent)
-        coefficients, error, state = estimate_with(estimator, given)
+        coefficients, error, state = estimator(given)
         coefficients = coefficients.to(rows.received) * rows.scale[:, None, None]
         return ChannelEstimate(coefficients, error.to(rows.noise_var), state)
 
-    def _mean_frame(self, logits: Tensor) -> tuple[Tensor, Tensor]:
+    def _mean_frame(self, seen: Reception, logits: Tensor) -> tuple[Tensor, Tensor]:
         """The mean samples under the data's logits, and each stream's variance ``[B, T]``."""
-        qam, framing = self.constellation, self.framing
+        qam, sender = self.constellation, seen.transmitter
         scores = prior_scores(qam, logits.clamp(-MAX_PRIOR, MAX_PRIOR), logits)
-        means, variance = prior_moments(qam, scores, framing.streams)
-        share = framing.amplitude**2 * len(framing.slots) / self.waveform.num_subcarriers
-        return framing.modulate(means), share * variance
+        means, variance = prior_moments(qam, scores, self.layout.streams)
+        share = (
+            self.layout.amplitude**2 * len(self.layout.subcarriers) / self.waveform.num_subcarriers
+        )
+        return sender.modulate(means), share * variance
 
     @torch.no_grad()
-    def _noise(self, received: Tensor) -> Tensor:
+    def _noise(self, seen: Reception) -> Tensor:
         """By expectation-maximisation: what the estimate and the mean symbols leave of a frame.
 
         The detector's errors would count as noise, so a weak one is replaced by windowed EP here.
         An estimator of the user's may fit any share of the noise, so it is replaced too.
         """
-        estimator, detector = self.estimator, innermost(self)
+        estimator, detector, received = self.estimator, innermost(self), seen.received
         if not isinstance(estimator, SparseEstimator | ThresholdEstimator):
             estimator = SparseEstimator()
         if not getattr(detector, "leaves_only_noise", False):
             detector = WindowedEP(self.waveform, self.constellation).to(received.device)
+            seen = seen._replace(rough=False)
+        parts = EstimatorAdapter(estimator), self.adapted(detector)
         schedule = torch.ones(max(ESTIMATES, len(self.log_error_scale)), 5)
         noise_var = FIRST_NOISE * squared_magnitude(received).flatten(1).mean(-1)
-        for _ in range(NOISE_ROUNDS):
-            *_, found = self._turns(estimator, detector, received, noise_var, schedule, False, None)
-            sent, doubt = self._mean_frame(found.logits.to(noise_var))
+        for _ in range(NOISE_STEPS):
+            now = seen._replace(noise_var=noise_var, prior=None)
+            *_, found = self._estimates(*parts, now, schedule, False)
+            sent, doubt = self._mean_frame(seen, found.logits.to(noise_var))
             assert found.channel is not None
             left = squared_magnitude(received - found.channel.apply(sent)).flatten(1).mean(-1)
             # The estimate has fitted about two coefficients a tap to the noise.
@@ -295,16 +250,17 @@ class Receiver(Loop):
     @torch.no_grad()
     def with_known_data(self, received: Tensor, noise_var: Tensor, bits: Tensor) -> Channel:
         """The estimate that the whole frames would give if their ``bits`` were known."""
-        shape, received, variance = self.flat(received, noise_var)
+        shape, (sender, received, variance, *_) = self.flat(received, noise_var)
         assert variance is not None
+        estimator = self._adapted_estimator()
         symbols = self.constellation.map(bits.reshape(len(received), -1), received.dtype)
         parts = []
         for part in self.unknowns.parts(len(received)):
             rows, state = self.unknowns.rows(received[part], variance[part]), None
-            sent = self.framing.modulate(symbols[part])
+            sent = sender.modulate(symbols[part])
             evidence = frame_evidence(self.basis, sent, rows.received, rows.noise_var)
             for _ in range(2):
-                coefficients, _, state = self._estimate(self.estimator, evidence, rows, sent, state)
+                coefficients, _, state = self._estimate(estimator, evidence, rows, sent, state)
             parts.append(coefficients)
         channel = self.unknowns.channel(torch.cat(parts))
         return channel.with_taps(channel.taps.reshape(*shape, *channel.taps.shape[1:]))

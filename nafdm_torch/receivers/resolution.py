@@ -13,13 +13,14 @@ from nafdm_torch.pilots import SuperimposedPilot
 from nafdm_torch.pilots.chirps import of_streams
 from nafdm_torch.receivers.assumed import AssumedChannel
 from nafdm_torch.receivers.evidence import PilotEvidence, frame_evidence
+from nafdm_torch.transmitter import Transmitter
 
 # At this SNR, 40 dB, what an estimate misses is the layout's fault.
 NOISE = 1e-4
 # Beyond these misses, joint estimation fell clearly behind the true channel at 4QAM. It mends much
 # of what the data hide, but not what the pilot cannot show.
 MOST_ALONE, MOST_AMONG_DATA = 0.04, 0.3
-# A pilot that the data disturb gives a poor first estimate, which takes more turns to mend.
+# A pilot that the data disturb gives a poor first estimate, which takes more estimates to mend.
 ESTIMATES, DISTURBED_ESTIMATES, SWAMPED_ESTIMATES = 3, 6, 12
 # It counts as disturbed where that estimate misses this much, and those of streams as swamped.
 DISTURBED, SWAMPED = 0.03, 0.2
@@ -38,11 +39,11 @@ class Misses(NamedTuple):
 
 
 @torch.no_grad()
-def misses(evidence: PilotEvidence) -> Misses:
+def misses(sender: Transmitter, evidence: PilotEvidence) -> Misses:
     """For paths that are equally likely at every Doppler in the range."""
     framing, basis, like = evidence.framing, evidence.basis, evidence.echoes
     symbols = framing.picked(framing.constellation.map(framing.filling, like.dtype))
-    data = (framing.modulate(symbols.to(like)) - framing.samples.to(like))[None]
+    data = (sender.modulate(symbols.to(like)) - framing.samples.to(like))[None]
     one, silence = like.real.new_ones(1), like.new_zeros(1, basis.size)
     felt = frame_evidence(basis, data, silence, one).gram[0]
     prior = torch.kron(evidence.powers.diag(), basis.tones.T @ basis.tones / len(basis.tones))
@@ -58,10 +59,10 @@ def misses(evidence: PilotEvidence) -> Misses:
 
 def usual_estimates(link: Link, evidence: Callable[[], PilotEvidence]) -> int:
     """How many joint estimation makes. It warns of a pilot that cannot resolve the channel."""
-    assert link.pilot is not None and link.framing is not None
-    if not (ways := link.pilot.ways_to_resolve(link.waveform, link.framing.spread)):
+    assert link.pilot is not None and link.layout is not None
+    if not (ways := link.pilot.ways_to_resolve(link.waveform, link.layout.spread)):
         return DISTURBED_ESTIMATES if isinstance(link.pilot, SuperimposedPilot) else ESTIMATES
-    missed = misses(evidence())
+    missed = misses(link.transmitter, evidence())
     _warn_if_unresolved(link, missed, ways)
     if link.antennas.transmit > 1 and missed.among_data > SWAMPED:
         return SWAMPED_ESTIMATES
@@ -70,8 +71,8 @@ def usual_estimates(link: Link, evidence: Callable[[], PilotEvidence]) -> int:
 
 def _warn_if_unresolved(link: Link, missed: Misses, ways: list[str]) -> None:
     """A leak needs a channel that is truly as fast. For a file, nu_max may be a mere default."""
-    assert link.pilot is not None and link.framing is not None
-    spread = link.framing.spread
+    assert link.pilot is not None and link.layout is not None
+    spread = link.layout.spread
     by_default = isinstance(link.channel, AssumedChannel) and link.pilot.max_doppler is None
     if missed.alone > MOST_ALONE:
         share, cause = missed.alone, "different paths give it the same echo"

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from nafdm_torch import checks
+from nafdm_torch.metering import charged
 from nafdm_torch.receivers.basis import TapBasis
 from nafdm_torch.receivers.estimator import ChannelEstimate, ChannelEstimator
 from nafdm_torch.receivers.evidence import Evidence
@@ -51,8 +52,11 @@ class SparseEstimator(ChannelEstimator):
         if self.backend == "auto" and powers.is_cpu and not needs_plain_torch(*evidence):
             from nafdm_torch.kernels.sparse import learn_variances
 
-            settings = self.iterations, self.sparsity
-            found = ChannelEstimate(*learn_variances(*evidence, tones, variances, *settings))
+            # Each update inverts a Hermitian matrix, and goes over the grid twice.
+            inverse, settings = 2 * evidence.gram.shape[-1] ** 3, (self.iterations, self.sparsity)
+            update = inverse + 2 * variances[0].numel() * tones.shape[1] ** 2
+            with charged(lambda _: len(powers) * ((self.iterations + 1) * update + inverse)):
+                found = ChannelEstimate(*learn_variances(*evidence, tones, variances, *settings))
             if not needs_derivatives(*evidence):
                 return found
             variances = found.state

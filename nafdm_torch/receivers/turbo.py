@@ -1,6 +1,6 @@
 """Passes between a detector and the decoder."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,25 +8,19 @@ import torch
 from torch import Tensor, nn
 
 from nafdm_torch import checks
-from nafdm_torch.channels import Channel
-from nafdm_torch.coding import LDPCCode
-from nafdm_torch.constellation import QAM
 from nafdm_torch.detectors.common.detection import Detection, Layer
 from nafdm_torch.detectors.common.learned import per_layer
-from nafdm_torch.detectors.common.networks import uses_prior
-from nafdm_torch.detectors.common.observation import Observation
 from nafdm_torch.detectors.common.priors import MAX_PRIOR
 from nafdm_torch.detectors.common.weights import StoredDetector
 from nafdm_torch.errors import InputError
 from nafdm_torch.link import Link
-from nafdm_torch.receivers.calling import detect_data, takes_channel
-from nafdm_torch.receivers.loop import Loop, innermost
-from nafdm_torch.receivers.receiver import Receiver
-from nafdm_torch.waveforms import Waveform
+from nafdm_torch.metering import charged, free
+from nafdm_torch.receivers.adapter import Reception
+from nafdm_torch.receivers.stage import Detect, Stage
 
 
-class TurboReceiver(Loop):
-    """Detects and decodes in turns. Each hands the other only what it did not get from it.
+class TurboReceiver(Stage):
+    """Detects and decodes in passes. Each hands the other only what it did not get from it.
 
     A codeword leaves once its parity holds. The answer has the information bits in ``payload``,
     and the decoder's a-posteriori logits. Round a :class:`Receiver` with joint estimation, what
@@ -38,13 +32,14 @@ class TurboReceiver(Loop):
 
     Args:
         link: With a code.
-        detector: One that takes ``prior``, or a :class:`Receiver` round such a one.
+        detector: One that takes ``prior``, or a stage round such a one. Passes run outside all
+            other stages, however they are nested.
         passes: The most that a codeword gets.
         prior_scale: Start value of the scale on the decoder's logits; one number, or one for each
             pass but the first.
     """
 
-    needs = "code"
+    role, needs = "passes", "code"
 
     def __init__(
         self,
@@ -57,25 +52,31 @@ class TurboReceiver(Loop):
         if link.code is None:
             raise InputError(f"passes={passes} needs a code; set code=ldpc")
         super().__init__(link, detector)
-        self.code, self.needs_channel = link.code, takes_channel(detector)
-        if not (self.needs_channel or isinstance(detector, Receiver)):
-            raise InputError(f"passes={passes} needs a detector, or a Receiver round one")
-        if count > 1 and not uses_prior(inner := innermost(detector)):
+        self.code = link.code
+        if count > 1 and not self._core.takes_prior:
             raise InputError(
                 f"passes={passes} needs a detector that takes a prior, such as mmse, unfolded_ep, "
-                f"windowed_ep or beam_search; {type(inner).__name__} takes none"
+                f"windowed_ep or beam_search; {self._core.name} takes none"
             )
         self.log_detector_scale = per_layer("detector_scale", 1.0, count)
         self.log_prior_scale = per_layer("prior_scale", prior_scale, count - 1)
         self.log_damping = per_layer("damping", 1.0, count - 1)
 
-    @classmethod
-    def stored_link(cls, stored: StoredDetector, waveform: Waveform, qam: QAM) -> Link:
-        link = super().stored_link(stored, waveform, qam)
-        code = stored.trained_for["code"]
-        rate = f"{code['info_bits']}/{code['length']}"
-        sizes, interleaver = (code["length"], code["iterations"]), code.get("interleaver", "random")
-        return link.with_code(LDPCCode(link.frame_bits, rate, *sizes, interleaver=interleaver))
+    def goes_round(self, other: Stage) -> bool:
+        return True
+
+    def mismatches(self, name: str, link: Link) -> Iterator[str]:
+        yield from super().mismatches(name, link)
+        if link.code is None or link.code.describe() != self.code.describe():
+            yield "another code"
+
+    def check_batch(self, shape: torch.Size, frame: torch.Size) -> None:
+        """The frames of a codeword are the last batch axis."""
+        if shape[-1:] != (frames := self.code.length // self.code.frame_bits,):
+            wanted = ", ".join(map(str, (frames, *frame)))
+            raise InputError(
+                f"received has shape {[*shape, *frame]}, but a codeword is [..., {wanted}]"
+            )
 
     @classmethod
     def stored_options(cls, stored: StoredDetector, **given: Any) -> dict[str, Any]:
@@ -87,41 +88,40 @@ class TurboReceiver(Loop):
         first = {name: stored.state[name][: len(own[name])] for name in own.keys() & stored.state}
         super().take_values(replace(stored, state=first))
 
-    def forward(self, received: Tensor, *rest: Any, trace: bool = False) -> Detection:
-        """Called as the detector inside is, with the frames of a codeword as the last batch axis.
-
-        With ``trace``, each pass has two layers: what the decoder was handed, and its answer.
-        """
-        shape, seen = self._codewords(received, *rest)
+    def run(self, seen: Reception, detect: Detect, trace: bool) -> Detection:
+        """With ``trace``, each pass has two layers: what the decoder was handed, and its answer."""
+        if seen.prior is not None:
+            raise InputError("passes take no prior, since the decoder gives them theirs")
         qam, scales = self.constellation, self.log_detector_scale.exp()
-        active, prior = torch.arange(len(seen[0]), device=seen[0].device), None
-        latest: dict[str, Tensor] = {}
-        layers, estimate = [], None
+        frames, like = self.code.length // self.code.frame_bits, seen.received.real
+        active, layers, estimate = torch.arange(len(like), device=like.device), [], None
+        latest: dict[str, Any] = {}
         # Values that no codeword of the batch reaches get a gradient too, of zero.
-        nothing = 0 * torch.cat([*self.parameters(recurse=False)]).sum().to(seen[0].real)
+        nothing = 0 * torch.cat([*self.parameters(recurse=False)]).sum().to(like)
         for number, scale in enumerate(scales):
             if len(active) or not number:
-                found = self._detect(seen, prior)
-                own = found.logits if prior is None else found.logits - prior
+                found = detect(seen, False)
+                own = found.logits if seen.prior is None else found.logits - seen.prior
                 handed = scale.to(own) * own
-                decoded = self.code.decode_soft(handed)
-                parts = {"handed": handed, "payload": decoded.payload, "logits": decoded.logits}
+                with charged(free):  # A detector without passes is counted without its decoder too.
+                    decoded = self.code.decode_soft(handed.unflatten(0, (-1, frames)))
+                parts = {"handed": handed, "logits": decoded.logits.flatten(0, 1)}
                 if found.budget_hit is not None:
                     parts["budget_hit"] = found.budget_hit
                 if found.channel is not None and found.noise_var is not None:
                     estimate = found.channel
                     parts |= {"taps": estimate.taps, "noise_var": found.noise_var}
-                latest = {
-                    k: latest[k].index_put((active,), v) if latest else v for k, v in parts.items()
-                }
-                failed = ~decoded.valid
-                active, seen = active[failed], [s if s is None else s[failed] for s in seen]
+                parts["payload"], words = decoded.payload, active[::frames] // frames
+                for key, part in parts.items():
+                    rows = words if key == "payload" else active
+                    latest[key] = latest[key].index_put((rows,), part) if number else part
                 if number + 1 < len(scales):
-                    prior = self._next_prior(number, decoded.extrinsic, prior)[failed]
+                    prior = self._next_prior(number, decoded.extrinsic.flatten(0, 1), seen.prior)
+                    failed = (~decoded.valid).repeat_interleave(frames)
+                    active, seen = active[failed], seen._replace(prior=prior).part(failed)
             for key in ("handed", "logits") if trace else ():
-                layers.append(
-                    Layer(latest[key] + nothing, qam.soft_symbols(latest[key]), key == "handed")
-                )
+                soft = qam.soft_symbols(latest[key])
+                layers.append(Layer(latest[key] + nothing, soft, key == "handed"))
         logits = latest["logits"]
         return Detection(
             qam.decide(logits),
@@ -132,39 +132,7 @@ class TurboReceiver(Loop):
             channel=None if estimate is None else estimate.with_taps(latest["taps"]),
             noise_var=latest.get("noise_var"),
             payload=latest["payload"],
-        ).unflattened(shape)
-
-    def _codewords(self, received: Tensor, *rest: Any) -> tuple[torch.Size, list[Any]]:
-        """The batch shape, and the detector's arguments with one codeword in each row."""
-        size, frames = self.waveform.num_samples, self.code.length // self.code.frame_bits
-        if self.needs_channel and (len(rest) != 2 or not isinstance(rest[0], Channel)):
-            raise InputError(
-                "a TurboReceiver round a detector takes (received, channel, noise_var)"
-            )
-        seen: Sequence[Any]
-        if isinstance(self.detector, Receiver):
-            shape, *seen = self.detector.flat(received, rest[0] if rest else None)
-        else:
-            shape, seen = Observation.of(size, received, *rest)
-        if shape[-1:] != (frames,):
-            frame = seen[0].shape[1:]
-            wanted = ", ".join(map(str, (frames, *frame)))
-            raise InputError(
-                f"received has shape {[*shape, *frame]}, but a codeword is [..., {wanted}]"
-            )
-
-        def grouped(part: Any) -> Any:
-            if isinstance(part, Channel):
-                return part.with_taps(grouped(part.taps))
-            return None if part is None else part.unflatten(0, (shape[:-1].numel(), frames))
-
-        return shape[:-1], [grouped(part) for part in seen]
-
-    def _detect(self, seen: list[Any], prior: Tensor | None) -> Detection:
-        if not self.needs_channel:
-            return self.detector(*seen, prior=prior)
-        received, channel, noise_var = seen
-        return detect_data(self.detector, self, (received, channel, noise_var), prior=prior)
+        )
 
     def _next_prior(self, number: int, extrinsic: Tensor, prior: Tensor | None) -> Tensor:
         scale, damping = self.log_prior_scale[number].exp(), self.log_damping[number].exp()

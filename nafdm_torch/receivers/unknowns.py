@@ -5,6 +5,7 @@ estimator sees one antenna, whatever the link has.
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -15,6 +16,7 @@ from nafdm_torch.channels import ArrayChannel, Channel
 from nafdm_torch.errors import InputError
 from nafdm_torch.link import Link
 from nafdm_torch.receivers.basis import TapBasis
+from nafdm_torch.receivers.evidence import PilotEvidence
 from nafdm_torch.streams import Stream, generator_for
 from nafdm_torch.waveforms.ici import squared_magnitude
 
@@ -54,9 +56,9 @@ class Unknowns:
     """
 
     def __init__(self, link: Link, power_profile: bool = False) -> None:
-        if link.framing is None:
+        if (layout := link.layout) is None:
             raise InputError("estimation needs a pilot; set one, as in pilot=embedded")
-        (delays, max_doppler), streams = link.framing.spread, link.antennas.transmit
+        (delays, max_doppler), streams = layout.spread, link.antennas.transmit
         profile = torch.ones(len(delays), dtype=torch.float64)
         if checks.flag("power_profile", power_profile):
             profile = _tap_powers(link, delays)
@@ -68,11 +70,15 @@ class Unknowns:
                 f"{MAX_COEFFICIENTS} unknowns that can be estimated; lower pilot.max_delay or "
                 "pilot.max_doppler, or set power_profile=true to leave out the empty taps"
             )
-        self.antennas, self.profile = link.antennas, profile
+        self.antennas, self.profile, self._layout = link.antennas, profile, layout
         self.model_error = MODEL_ERROR * 10 ** (-link.constellation.snr_offset_db / 10)
         basis = TapBasis(link.waveform, taps, max_doppler, self.model_error)
         self.basis = basis.for_streams(streams)
         self.powers = torch.kron(link.antennas.shares(), profile[profile > 0] / profile.sum())
+
+    @cached_property
+    def pilot_evidence(self) -> PilotEvidence:
+        return PilotEvidence(self._layout, self.basis, self.powers)
 
     def parts(self, count: int) -> Iterator[slice]:
         """A batch of ``count`` frames, in parts that fit in memory."""

@@ -5,12 +5,13 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
+from torch import nn
 
 from nafdm_torch.errors import InputError, MisfitWarning
 from nafdm_torch.link import Link
 from nafdm_torch.pilots import EmbeddedPilot
 from nafdm_torch.receivers import Receiver
-from nafdm_torch.receivers.loop import innermost
+from nafdm_torch.receivers.stage import innermost, stage_for
 from nafdm_torch.recordings.cutting import MappedFrames, long_vector
 from nafdm_torch.recordings.pilot_hints import relinked
 from nafdm_torch.recordings.pilot_search import fitting_keys
@@ -22,7 +23,6 @@ from nafdm_torch.recordings.synchronisation import (
     Place,
     Synchroniser,
 )
-from nafdm_torch.waveforms import NAFDM
 
 # Below this clarity, a faded frame can pass for noise.
 FAINT = 10.0
@@ -46,7 +46,7 @@ def align(
     reading: Reading,
     variables: Variables,
     link: Link,
-    receiver: Receiver,
+    receiver: nn.Module,
     find_start: bool,
     find_offset: bool,
 ) -> Alignment:
@@ -61,7 +61,9 @@ def align(
     periods = cutting.periods(len(vector), lengths)
     searches = [Synchroniser(vector, link, receiver, period, *known) for period in periods]
     finds = [(found, search) for search in searches if (found := search.find())]
-    under_other_keys = partial(_gain_of_another_pilot, reading, variables, link, receiver)
+    under_other_keys = partial(
+        _gain_of_another_pilot, reading, variables, link, stage_for("estimation", receiver)
+    )
     if not finds:
         if any(search.pilot_shows() for search in searches) or under_other_keys():
             return Alignment(reading, ("Could not tell the start and the carrier offset.",))
@@ -134,9 +136,7 @@ def _chosen(
 def _one_position(link: Link, offset: float) -> list[int]:
     """The pilot's neighbour, if the offset looks like the usual slip of one position."""
     waveform, pilot = link.waveform, link.pilot
-    if not (isinstance(pilot, EmbeddedPilot) and isinstance(waveform, NAFDM)) or waveform.value(
-        "c2"
-    ):
+    if not isinstance(pilot, EmbeddedPilot) or not (rates := waveform.chirp_rates()) or rates.c2:
         return []
     steps = [step for step in (1, -1) if abs(offset - step * waveform.value("alpha")) < 0.1]
     return [(pilot.position + step) % waveform.num_subcarriers for step in steps]

@@ -23,8 +23,9 @@ from nafdm_torch.errors import InputError
 from nafdm_torch.pilots import Framing
 from nafdm_torch.recordings.conventions import CHOICES, PATH_KEYS, Convention
 from nafdm_torch.recordings.layout import Recording
+from nafdm_torch.state import twin
 from nafdm_torch.streams import Stream, generator_for
-from nafdm_torch.waveforms import NAFDM, Waveform
+from nafdm_torch.waveforms import Waveform
 
 # Above the first misfit other conventions are tried. Above the second it is told in any case, which
 # leaves room for a noise variance that was only estimated.
@@ -93,7 +94,8 @@ def diagnose(
     if framing is not None and few.bits is not None:
         bits = framing.placed(torch.from_numpy(few.bits.astype(float)), framing.filling)
         few = replace(few, bits=bits.numpy())
-    diagnosis = _Diagnosis(few, convention, copy.deepcopy(waveform).cpu(), qam, framing)
+    waveform, qam = copy.deepcopy(waveform).cpu(), copy.deepcopy(qam).cpu()
+    diagnosis = _Diagnosis(few, convention, waveform, qam, framing)
     diagnosis.floor = DISTORTED_FLOOR if distorted else FLOOR
     return diagnosis.verdict("carrier_offset" if has_offset_key else "any carrier offset")
 
@@ -110,13 +112,13 @@ class _Diagnosis:
         framing: Framing | None,
     ) -> None:
         self.framing = framing
-        self.few, self.waveform, self.order = few, waveform, qam.order
+        self.few, self.waveform, self.qam = few, waveform, qam
         self._in_time: dict[str, Recording | None] = {}
         # Four standard deviations of the mean power of this much noise.
         self.scatter = 4 / math.sqrt(math.prod(few.received.shape))
         self.present: Settings = {f"convention.{key}": getattr(convention, key) for key in CHOICES}
         self.present |= {"modulation.labels": qam.labels}
-        if isinstance(waveform, NAFDM):
+        if waveform.chirp_rates():
             self.present["waveform.prefix"] = waveform.prefix
 
     def verdict(self, offset: str) -> str:
@@ -185,7 +187,7 @@ class _Diagnosis:
         fixed = [f"convention.{key}" for key in PATH_KEYS] if "taps" in self.few.channel else []
         if self.in_time("symbols") is None:
             fixed.append("convention.domain")
-        if not labels_show and self.order > 2:
+        if not labels_show and self.qam.order > 2:
             fixed.append("modulation.labels")
         options = [[value] if key in fixed else choices[key] for key, value in self.present.items()]
         for values in product(*options):
@@ -203,9 +205,11 @@ class _Diagnosis:
         return self._in_time[domain]
 
     def trial(self, settings: Settings, few: Recording | None = None) -> Trial:
-        waveform = copy.copy(self.waveform)
-        if isinstance(waveform, NAFDM):
-            waveform.prefix = settings["waveform.prefix"]
+        waveform = (
+            twin(self.waveform, prefix=settings["waveform.prefix"])
+            if "waveform.prefix" in settings
+            else self.waveform
+        )
         convention = Convention(**{key: settings[f"convention.{key}"] for key in PATH_KEYS})
         few = few or self.in_time(settings["convention.domain"])
         assert few is not None
@@ -216,8 +220,15 @@ class _Diagnosis:
         floor = self.floor * channel.power()
         seen = Observation(torch.cat(received), channel, torch.cat(noise_var) + floor + 1e-300)
         if self.framing is not None:
-            seen = Observation(*replace(self.framing, waveform=waveform).without_pilot(*seen))
-        return Trial(seen, waveform, QAM(self.order, settings["modulation.labels"]))
+            seen = Observation(
+                *replace(self.framing, waveform=waveform, constellation=self.qam).without_pilot(
+                    *seen
+                )
+            )
+        labels = settings["modulation.labels"]
+        return Trial(
+            seen, waveform, self.qam if labels == self.qam.labels else QAM(self.qam.order, labels)
+        )
 
     def true_misfit(self, trial: Trial) -> float:
         assert self.few.bits is not None

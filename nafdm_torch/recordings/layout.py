@@ -21,7 +21,8 @@ from nafdm_torch.constellation import QAM
 from nafdm_torch.detectors.common.observation import channel_scale
 from nafdm_torch.errors import InputError
 from nafdm_torch.files.arrays import numeric
-from nafdm_torch.link import Frames, Link
+from nafdm_torch.frames import Frames
+from nafdm_torch.link import Link
 from nafdm_torch.pilots import GridPilot
 from nafdm_torch.recordings.axes import AmbiguousShapeError
 from nafdm_torch.recordings.conventions import Convention

@@ -17,7 +17,7 @@ from nafdm_torch.errors import InputError
 from nafdm_torch.link import Link
 from nafdm_torch.pilots import EmbeddedPilot, Framing
 from nafdm_torch.receivers import Receiver
-from nafdm_torch.waveforms import NOTFS, OFDM
+from nafdm_torch.waveforms import OFDM
 from nafdm_torch.waveforms.fourier import phasor
 from nafdm_torch.waveforms.ici import squared_magnitude
 
@@ -37,7 +37,7 @@ class Move(NamedTuple):
     samples: int = 0
 
 
-class Seen(NamedTuple):
+class Excerpt(NamedTuple):
     """Some frames ``[F, N]``, their noise variances, and their true bits if those are known."""
 
     received: Tensor
@@ -71,13 +71,13 @@ def symmetry(link: Link) -> int:
     return 2 if link.constellation.order == 2 else 4
 
 
-def places(link: Link, receiver: Receiver, seen: Seen, far: bool) -> Iterator[Keys]:
+def places(link: Link, receiver: Receiver, seen: Excerpt, far: bool) -> Iterator[Keys]:
     """Positions and further carrier offsets that suit the frames better than the present ones."""
     present = _scores(link, receiver, seen, Move(0))[0][0]
     moves = [Move(bins) for bins in (*NEAR, 0.5, -0.5, 0.25, -0.25)]
     moves += [move for step in NEAR for move in _steps(link, step)]
     if far or present < CLEAR_SCORE:
-        few = Seen(*(None if part is None else part[:FAR_FRAMES] for part in seen))  # type: ignore[arg-type]
+        few = Excerpt(*(None if part is None else part[:FAR_FRAMES] for part in seen))  # type: ignore[arg-type]
         for ranked in _ranked(link, receiver, few, _far_moves(link, seen.received)):
             moves += [move for _, _, move in ranked[: 2 * GUESSES]]
     for ranked in _ranked(link, receiver, seen, moves):
@@ -85,7 +85,7 @@ def places(link: Link, receiver: Receiver, seen: Seen, far: bool) -> Iterator[Ke
 
 
 def _ranked(
-    link: Link, receiver: Receiver, seen: Seen, moves: list[Move]
+    link: Link, receiver: Receiver, seen: Excerpt, moves: list[Move]
 ) -> list[list[tuple[float, Keys, Move]]]:
     """The positions and the carrier offsets that the moves stand for, each with the best first."""
     kinds: dict[str, list[tuple[float, Keys, Move]]] = {"pilot.position": [], "carrier_offset": []}
@@ -95,7 +95,7 @@ def _ranked(
     return [sorted(found, key=lambda one: -round(one[0], 6)) for found in kinds.values()]
 
 
-def _scores(link: Link, receiver: Receiver, seen: Seen, move: Move) -> list[tuple[float, Keys]]:
+def _scores(link: Link, receiver: Receiver, seen: Excerpt, move: Move) -> list[tuple[float, Keys]]:
     """How well the data come out if the whole frames were moved so, and if the pilot alone was."""
     received = turned(seen.received, -move.bins).roll(-move.samples, -1)
     channel = receiver(received, seen.noise_var).channel
@@ -134,7 +134,7 @@ def _score(link: Link, samples: Tensor, bits: Tensor | None) -> float:
 def _steps(link: Link, count: int) -> list[Move]:
     """The moves by ``count`` places along each axis of the waveform's grid."""
     alpha = link.waveform.value("alpha")
-    if isinstance(link.waveform, NOTFS):
+    if link.waveform.delay_doppler_grid():
         return [Move(count), Move(0, round(count / alpha))]
     return [Move(count * alpha)]
 
@@ -144,14 +144,14 @@ def _position(link: Link, move: Move) -> int | None:
     if not isinstance(link.pilot, EmbeddedPilot) or move == Move(0):
         return None
     waveform, alpha = link.waveform, link.waveform.value("alpha")
-    steps = move.bins if isinstance(waveform, NOTFS) else move.bins / alpha
+    steps = move.bins if (grid := waveform.delay_doppler_grid()) else move.bins / alpha
     if abs(steps - round(steps)) > 1e-6:
         return None
-    if not isinstance(waveform, NOTFS):
+    if grid is None:
         return (link.pilot.position + round(steps)) % waveform.num_subcarriers
-    doppler, delay = divmod(link.pilot.position, waveform.delay_bins)
-    delay = (delay + round(move.samples * alpha)) % waveform.delay_bins
-    return (doppler + round(steps)) % waveform.doppler_bins * waveform.delay_bins + delay
+    doppler, delay = divmod(link.pilot.position, grid.delay_bins)
+    delay = (delay + round(move.samples * alpha)) % grid.delay_bins
+    return (doppler + round(steps)) % grid.doppler_bins * grid.delay_bins + delay
 
 
 def bins_between(link: Link, position: int) -> float:
@@ -159,8 +159,8 @@ def bins_between(link: Link, position: int) -> float:
     assert isinstance(link.pilot, EmbeddedPilot)
     waveform, size = link.waveform, link.waveform.num_subcarriers
     steps = (position - link.pilot.position + size // 2) % size - size // 2
-    if isinstance(waveform, NOTFS):
-        return round(steps / waveform.delay_bins)
+    if grid := waveform.delay_doppler_grid():
+        return round(steps / grid.delay_bins)
     return steps * waveform.value("alpha")
 
 
@@ -175,9 +175,9 @@ def _far_moves(link: Link, received: Tensor) -> list[Move]:
         return [Move(bins) for bins in around]
     power = squared_magnitude(waveform.demodulate(received))
     profile = (power / power.mean(-1, keepdim=True).clamp_min(1e-300)).mean(0).clamp_min(1e-9)
-    if isinstance(waveform, NOTFS):
-        peak = divmod(int(profile.argmax()), waveform.delay_bins)
-        doppler, delay = divmod(link.pilot.position, waveform.delay_bins)
+    if grid := waveform.delay_doppler_grid():
+        peak = divmod(int(profile.argmax()), grid.delay_bins)
+        doppler, delay = divmod(link.pilot.position, grid.delay_bins)
         turns = range(-math.ceil(spread.max_doppler), math.ceil(spread.max_doppler) + 1)
         return [Move(bins) for bins in around] + [
             Move(peak[0] - doppler + turn, round((peak[1] - delay) / alpha) - late)
@@ -190,7 +190,7 @@ def _far_moves(link: Link, received: Tensor) -> list[Move]:
     return [Move(bins) for bins in around] + [Move(alpha * step) for step in around + steps]
 
 
-def guards(link: Link, seen: Seen, channel: Channel) -> Iterator[Keys]:
+def guards(link: Link, seen: Excerpt, channel: Channel) -> Iterator[Keys]:
     """The number of guards that covers the empty subcarriers best, if it is another."""
     framing, waveform = link.framing, link.waveform
     if framing is None or not isinstance(link.pilot, EmbeddedPilot):

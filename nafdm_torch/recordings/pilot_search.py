@@ -19,14 +19,14 @@ from nafdm_torch.errors import InputError, ResultWarning
 from nafdm_torch.link import Link
 from nafdm_torch.pilots import EmbeddedPilot
 from nafdm_torch.receivers import Receiver
-from nafdm_torch.receivers.loop import innermost
+from nafdm_torch.receivers.stage import innermost
 from nafdm_torch.recordings import pilot_hints as hints
 from nafdm_torch.recordings.layout import Recording
-from nafdm_torch.recordings.pilot_hints import Keys, Seen, relinked, turned
+from nafdm_torch.recordings.pilot_hints import Excerpt, Keys, relinked, turned
 from nafdm_torch.waveforms.ici import squared_magnitude
 
 SAMPLES_TRIED, FEWEST_FRAMES, MOST_FRAMES = 8192, 8, 64
-ROUNDS, FITTING_STEPS = 4, 3
+STEPS, FITTING_STEPS = 4, 3
 # Standard errors by which other keys must win: to raise an alarm, and to explain one.
 SURE, LIKELY = 3.0, 2.0
 # The least gain in the logarithm of what is left; and its scatter, which few frames cannot show.
@@ -83,7 +83,7 @@ def fitting_keys(
     if link.antennas.transmit > 1:
         return {}, None
     count = min(MOST_FRAMES, max(FEWEST_FRAMES, SAMPLES_TRIED // link.waveform.num_subcarriers))
-    seen = Seen(*recording.spread_over(count).tensors(link.waveform.device))
+    seen = Excerpt(*recording.spread_over(count).tensors(link.waveform.device))
     if link.antennas.is_array:
         # Each antenna hears the same pilot, so one of them will do for each frame.
         frames = torch.arange(len(seen.received))
@@ -158,14 +158,14 @@ class _Search:
         """One that estimates from the pilot alone, and a joint one."""
         if (name := repr(link.describe()["pilot"])) not in self.built:
             first, joint = Receiver(link, self.quick, "pilot"), Receiver(link, self.detector)
-            first.pilot_evidence = joint.pilot_evidence = (lender or first).pilot_evidence
+            first.unknowns = joint.unknowns = (lender or first).unknowns
             self.built[name] = first.to(link.waveform.device), joint.to(link.waveform.device)
         return self.built[name]
 
-    def keys_for(self, seen: Seen) -> Keys:
+    def keys_for(self, seen: Excerpt) -> Keys:
         best = present = self.trial(seen, {})
         assert best is not None and present is not None
-        for _ in range(ROUNDS):
+        for _ in range(STEPS):
             better = [trial for trial in self.rivals(seen, best) if self.beats(trial, best)]
             if not better:
                 break
@@ -179,7 +179,7 @@ class _Search:
             best = best if without is None or self.beats(best, without, 1) else without
         return best.keys if self.beats(best, present) else {}
 
-    def twin(self, seen: Seen, keys: Keys) -> Keys | None:
+    def twin(self, seen: Excerpt, keys: Keys) -> Keys | None:
         """A carrier offset that fits as well as the position does, which happens where c2 is 0."""
         if seen.bits is not None or "pilot.position" not in keys or "carrier_offset" in keys:
             return None
@@ -189,7 +189,7 @@ class _Search:
         first, second = self.trial(seen, keys), self.trial(seen, other)
         return other if first and second and not self.beats(first, second) else None
 
-    def rivals(self, seen: Seen, best: Trial) -> Iterator[Trial]:
+    def rivals(self, seen: Excerpt, best: Trial) -> Iterator[Trial]:
         offset = best.keys.get("carrier_offset", 0)
         moved = seen._replace(received=turned(seen.received, -offset))
         far = self.suspected and not best.keys
@@ -207,7 +207,7 @@ class _Search:
                 if trial is best or seen.bits is not None or self.beats(trial, best, 1):
                     yield from self.refitted(seen, trial)
 
-    def refitted(self, seen: Seen, trial: Trial) -> Iterator[Trial]:
+    def refitted(self, seen: Excerpt, trial: Trial) -> Iterator[Trial]:
         """With the phase, and then the share, that the pilot seems to have, if those are others."""
         for key, fit in (("pilot.phase_deg", _fitted_phase), ("pilot.share", _fitted_share)):
             start = trial
@@ -233,7 +233,7 @@ class _Search:
         errors = errors or (LIKELY if self.suspected else SURE)
         return gain > LEAST_GAIN + errors * math.sqrt(scatter)
 
-    def trial(self, seen: Seen, keys: Keys) -> Trial | None:
+    def trial(self, seen: Excerpt, keys: Keys) -> Trial | None:
         link = relinked(self.link, keys)
         if link is None or (seen.bits is not None and link.frame_bits != seen.bits.shape[1]):
             return None

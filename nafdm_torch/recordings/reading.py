@@ -1,7 +1,9 @@
 """From a file of frames to tensors."""
 
 import json
+import os
 import warnings
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,8 +17,9 @@ from nafdm_torch.description import differences
 from nafdm_torch.errors import InputError, MisfitWarning, SettingWarning, no_effect
 from nafdm_torch.files.arrays import Format, read_arrays
 from nafdm_torch.files.samples import SampleFile, open_samples
+from nafdm_torch.frames import Frames
 from nafdm_torch.hardware import Hardware
-from nafdm_torch.link import Frames, Link
+from nafdm_torch.link import Link
 from nafdm_torch.recordings.axes import AmbiguousShapeError
 from nafdm_torch.recordings.conventions import CHOICES, PATH_KEYS, Convention
 from nafdm_torch.recordings.cutting import Cut, Cutting
@@ -30,7 +33,6 @@ from nafdm_torch.recordings.layout import (
 from nafdm_torch.recordings.pilot_search import keys_for_width, pilot_problem
 from nafdm_torch.recordings.scale import UNIT_POWERS, transmitter_scale
 from nafdm_torch.recordings.shapes import BitCountError
-from nafdm_torch.waveforms import NOTFS
 
 ENDS = ("receive", "transmit")
 
@@ -82,19 +84,24 @@ class Variables(NamedTuple):
         return {k: v for k, v in arrays.items() if channel or k not in CHANNEL_VARIABLES}
 
 
-def read_variables(
-    source: Path, raw_type: str | None = None, beside: Path | None = None
-) -> Variables:
-    """``beside`` is a .mat or .npz file with variables that ``source`` lacks, such as the bits."""
-    lenient = ("link", "taps", *GRID_VARIABLES)
-    if (samples := open_samples(source, raw_type)) is None:
-        arrays, names, kind = read_arrays(source, VARIABLES, lenient)
+def read_variables(source: Any, raw_type: str | None = None, beside: Any = None) -> Variables:
+    """From a file, an array of samples, or arrays by name. ``beside`` has what that lacks."""
+    samples = None
+    if not isinstance(source, Mapping | str | os.PathLike):
+        source, samples = (
+            Path("the array"),
+            SampleFile(_array(source), "an array", from_radio=False),
+        )
+    elif not isinstance(source, Mapping):
+        samples = open_samples(source := checks.path("input", source), raw_type)
+    if samples is None:
+        source, arrays, names, kind = _named_arrays(source, VARIABLES)
     else:
         arrays, names, kind = {"received": samples.values}, ["samples alone"], Format.NPZ
     if raw_type is not None and not (samples and samples.kind.startswith("raw")):
         no_effect("samples.type", f"on {source}, which says what it holds")
     if beside is not None:
-        more, its_names, _ = read_arrays(beside, set(VARIABLES) - arrays.keys(), lenient)
+        beside, more, its_names, _ = _named_arrays(beside, set(VARIABLES) - arrays.keys())
         for name in sorted(arrays.keys() & set(its_names)):
             no_effect(f"{name} in {beside}", f"since {source} has its own")
         if not more:
@@ -109,6 +116,20 @@ def read_variables(
     return Variables(source, arrays, names, link, kind, samples)
 
 
+def _named_arrays(
+    source: Any, wanted: Collection[str]
+) -> tuple[Path, dict[str, np.ndarray], list[str], Format]:
+    if isinstance(source, Mapping):
+        arrays = {name: _array(value) for name, value in source.items() if name in wanted}
+        return Path("the arrays"), arrays, list(source), Format.NPZ
+    source = checks.path("variables", source)
+    return source, *read_arrays(source, wanted, ("link", "taps", *GRID_VARIABLES))
+
+
+def _array(value: Any) -> np.ndarray:
+    return value.numpy(force=True) if torch.is_tensor(value) else np.asarray(value)
+
+
 def _exported_link(source: Path, text: np.ndarray | None) -> dict[str, Any] | None:
     if text is None or text.size != 1 or not str(text.item()).startswith('{"waveform"'):
         return None
@@ -121,20 +142,21 @@ def _exported_link(source: Path, text: np.ndarray | None) -> dict[str, Any] | No
     raise InputError(f"{source}: link is not the text that an export writes; remove it")
 
 
-def transmitter_of(link: Link) -> dict[str, Any]:
-    """The parts of the link's description that say what is sent."""
-    described = link.describe()
-    return {key: described.get(key) for key in ("waveform", "modulation", "pilot", "antennas")}
-
-
-def transmitter_clashes(exported: dict[str, Any], transmitter: dict[str, Any]) -> list[str]:
-    """Of the antennas, only their numbers count."""
+def refuse_clashes(variables: Variables, link: dict[str, Any], keys: Sequence[str] = ("",)) -> None:
+    """Where an export says that something else was sent than on the described link."""
 
     def sent(described: dict[str, Any]) -> dict[str, Any]:
         ends = {end: (described.get("antennas") or {}).get(end, 1) for end in ENDS}
-        return {key: described.get(key) for key in transmitter} | {"antennas": ends}
+        pilot = {k: v for k, v in (described.get("pilot") or {}).items() if k != "spread"}
+        parts = {key: described.get(key) for key in ("waveform", "modulation")}
+        return parts | {"pilot": pilot or None, "antennas": ends}
 
-    return differences(sent(exported), sent(transmitter))
+    found = differences(sent(variables.link), sent(link)) if variables.link else []
+    if clashes := [line for line in found if line.startswith(tuple(keys))]:
+        raise InputError(
+            f"{variables.source} was exported with {', '.join(clashes)}; set those values, or "
+            "drop the file's variable link"
+        )
 
 
 @dataclass(frozen=True)
@@ -284,9 +306,9 @@ def _other_antennas(arrays: dict[str, np.ndarray], link: Link) -> str:
 def _other_prefix(received: np.ndarray, link: Link, error: InputError) -> str:
     """The layout of OTFS that the number of samples or of bits points to, if any."""
     waveform = link.waveform
-    if not isinstance(waveform, NOTFS) or waveform.prefix != "cyclic":
+    if not (grid := waveform.delay_doppler_grid()) or not waveform.frame_prefix:
         return ""
-    size, extra = waveform.num_subcarriers, waveform.doppler_bins * waveform.cp_length
+    size, extra = waveform.num_subcarriers, grid.doppler_bins * waveform.cp_length
     if isinstance(error, BitCountError):
         return "zeros" if error.width * size == link.frame_bits * (size - extra) else ""
     return "slot" if size + extra in received.shape else ""
@@ -318,8 +340,7 @@ def read_frames(source: Path, link: Link, reading: Reading | None = None) -> Fra
     variables = read_variables(source)
     if "bits" not in variables.needed(channel=True):
         raise InputError(f"{source} lacks bits, which a detector learns from")
-    if variables.link and (clashes := transmitter_clashes(variables.link, transmitter_of(link))):
-        raise InputError(f"{source} was exported with {', '.join(clashes)}; set those values")
+    refuse_clashes(variables, link.describe())
     recording = replace(reading or Reading(), for_training=True).recording(variables, link)
     received, channels, noise_var = zip(*recording.batches(torch.complex64), strict=True)
     bits = torch.from_numpy(np.array(recording.bits, dtype=np.int8, order="C"))

@@ -12,16 +12,18 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from nafdm_torch.detectors import Detection, WindowedEP
 from nafdm_torch.errors import ResultWarning
 from nafdm_torch.link import Link
-from nafdm_torch.receivers import Compensator, Receiver
+from nafdm_torch.receivers import Receiver
+from nafdm_torch.receivers.stage import innermost, stage_for
 from nafdm_torch.recordings.confidence import power_left
 from nafdm_torch.recordings.cutting import MappedFrames
 from nafdm_torch.recordings.pilot_hints import turned
 from nafdm_torch.recordings.pilot_match import STEP, PilotMatch, scrambled
+from nafdm_torch.state import twin
 from nafdm_torch.streams import Stream, generator_for
 from nafdm_torch.waveforms.ici import squared_magnitude
 
@@ -83,20 +85,23 @@ class Synchroniser:
         self,
         samples: MappedFrames,
         link: Link,
-        lender: Receiver,
+        lender: nn.Module,
         period: int,
         start: int | None = None,
         offset: float | None = None,
     ) -> None:
         self.samples, self.link, self.period = samples, link, period
         self.start, self.offset, self.given = start, offset, Place(start or 0, offset or 0.0)
-        self.quick = WindowedEP(link.waveform, link.constellation)
-        detector = lender.detector if isinstance(lender.detector, Compensator) else self.quick
+        quick = WindowedEP(link.waveform, link.constellation).rough()
+        compensator, estimating = (
+            stage_for(role, lender) for role in ("compensation", "estimation")
+        )
+        detector = compensator and twin(compensator, detector=innermost(lender), needs_channel=True)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ResultWarning)
-            self.receiver = Receiver(link, detector).to(link.waveform.device)
-        if not lender.options["power_profile"]:
-            self.receiver.pilot_evidence = lender.pilot_evidence
+            self.receiver = Receiver(link, detector or quick).to(link.waveform.device)
+        if not estimating.options["power_profile"]:
+            self.receiver.unknowns = estimating.unknowns
         steps = int(min(MAX_OFFSET, link.waveform.num_samples / 2) / STEP) * (offset is None)
         self.match = PilotMatch(
             link, period, self.given.offset + STEP * torch.arange(-steps, steps + 1)
@@ -276,8 +281,7 @@ class Synchroniser:
         return (power_left(self.link, frames, found.channel, found.bits).cpu() + FLOOR).log()
 
     def _detect(self, frames: Tensor) -> Detection:
-        with self.quick.roughly():
-            return self.receiver(frames, self.noise)
+        return self.receiver(frames, self.noise)
 
     def _frames(self, place: Place, numbers: Tensor) -> Tensor:
         """Without prefix and offset, at the power 1. Silence is replaced by noise."""

@@ -274,7 +274,7 @@ def detector_curves(results: Results) -> list[Curve]:
     kinds = list(dict.fromkeys(name.removesuffix(UNTRAINED) for name in results.detectors))
     return [
         Curve(
-            detector_label(name),
+            detector_label(name, results.is_untrained(name)),
             rows,
             line_style(kinds.index(name.removesuffix(UNTRAINED)))
             | (DASHES[1] if name.endswith(UNTRAINED) else {}),
@@ -292,7 +292,7 @@ def stream_curves(results: Results, names: Sequence[str]) -> list[Curve]:
         if len(names) > 1:
             style |= {"color": line_style(index)["color"]}
         if rows := streams.curve(own := stream_name(name, number)):
-            curves.append(Curve(detector_label(own), rows, style))
+            curves.append(Curve(detector_label(own, results.is_untrained(name)), rows, style))
     return curves
 
 

@@ -228,7 +228,8 @@ def overlay(
     words = _in_words(runs)
     return [
         Curve(
-            (f"{words[label]}: " if name_runs and words[label] else "") + detector_label(name),
+            (f"{words[label]}: " if name_runs and words[label] else "")
+            + detector_label(name, results.is_untrained(name)),
             [row | {"label": label} for row in rows],
             line_style(dash)
             | (DASHES[dash % len(DASHES)] if len(runs) > 1 else {})

@@ -37,6 +37,7 @@ BOOKKEEPING = (
     "target_ber",
     "export",
     "baselines",
+    "multiplications",
     "overwrite",
 )
 
@@ -147,7 +148,7 @@ def settings_of(run: Results, name: str, trust_config: bool) -> Settings:
 
 
 def _options(identity: Mapping[str, Any]) -> dict[str, Any]:
-    """As in a config, where a loop and the detector inside it share one section."""
+    """As in a config, where a stage and the detector inside it share one section."""
     inner = identity.get("detector")
     own = flattened({key: value for key, value in identity.items() if key != "detector"})
     if not isinstance(inner, Mapping):

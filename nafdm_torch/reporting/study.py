@@ -135,6 +135,9 @@ def _lines(members: Group, x: str) -> list[Line]:
             label = "" if by is None else detector_label(curve[0].name)
             if by is not None and len(grouped(curve, ["detector"])) > 1:
                 label = class_label(curve[0].value(by))
+            untrained = [member.run.is_untrained(member.name) for member in curve]
+            if any(untrained) and "untrained" not in label:
+                label = f"{label}, {'partly ' * (not all(untrained))}untrained".lstrip(", ")
             lines.append(Line(curve, label, settings, along))
     return lines
 

@@ -153,7 +153,8 @@ def distinct_colours(count: int) -> list[Any]:
     return [to_hex(matplotlib.colormaps["turbo"]((index + 0.5) / count)) for index in range(count)]
 
 
-def detector_label(name: str) -> str:
+def detector_label(name: str, untrained: bool = False) -> str:
+    name += UNTRAINED * (untrained and UNTRAINED not in name)
     for ending, words in NAME_ENDINGS.items():
         if found := re.fullmatch(f"(.+){ending}", name):
             return f"{detector_label(found[1])}, {found.expand(words)}"

@@ -103,6 +103,8 @@ def notes(results: Results) -> list[str]:
         f"efficiency {results.summary['nominal_se']:.3f} bit/s/Hz: it credits a bandwidth of "
         "alpha, but a sampled chirp fills the whole band."
     ]
+    for name in filter(results.is_untrained, results.detectors):
+        lines.append(f"{name} is untrained: it had no weights for this link.")
     for row in results.rows():
         if row["budget_hits"]:
             lines.append(

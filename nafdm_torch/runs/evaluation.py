@@ -1,6 +1,5 @@
 """A whole evaluation, from Python or behind ``nafdm-evaluate``."""
 
-import copy
 import logging
 import os
 import time
@@ -14,22 +13,21 @@ from torch import nn
 
 from nafdm_torch import analysis, checks
 from nafdm_torch.analysis.operations import MultiplicationCounter
-from nafdm_torch.detectors.common.former import with_nearest_weights, with_weights_of
-from nafdm_torch.detectors.common.weights import identify
+from nafdm_torch.compat import runs as compat
 from nafdm_torch.digests import digest
 from nafdm_torch.errors import InputError, section
 from nafdm_torch.files.safe import owning
-from nafdm_torch.identity.fingerprints import undisturbed
 from nafdm_torch.identity.probes import evaluation_fingerprint
 from nafdm_torch.link import Link
 from nafdm_torch.progress import is_watched, progress_bar
-from nafdm_torch.receivers.calling import prepare
+from nafdm_torch.receivers.adapter import prepare
 from nafdm_torch.runs.export import Export
 from nafdm_torch.simulation import Executor, Results, StopRule, Tally
 from nafdm_torch.simulation.blocks import Job
 from nafdm_torch.simulation.forecast import MeasuredCosts, estimated_costs, forecast
 from nafdm_torch.simulation.loop import Tallies, count_errors, is_complete
 from nafdm_torch.simulation.results import FILE_NAME
+from nafdm_torch.state import undisturbed
 
 Points = Iterable[float] | float | None
 
@@ -55,6 +53,7 @@ def evaluate(
     skip_after_clean: bool = False,
     target_ber: Points = (1e-3, 1e-4),
     baselines: bool = True,
+    multiplications: bool = True,
     label: str = "",
     executor: Executor | None = None,
     export: Export | str | os.PathLike[str] | None = None,
@@ -77,6 +76,7 @@ def evaluate(
         skip_after_clean: A detector that ends a point without errors skips the higher ones.
         target_ber: For the table of crossings in ``summary.md``.
         baselines: Also work out the analytical curves.
+        multiplications: Also count each detector's operations.
         label: The run's name in overlays.
         executor: Where blocks of frames run; in this process by default.
         export: A .mat or .npz file for the first frames of each point.
@@ -91,6 +91,7 @@ def evaluate(
     targets = target_rates(target_ber)
     checks.flag("baselines", baselines)
     checks.flag("overwrite", overwrite)
+    run.counts_operations = checks.flag("multiplications", multiplications)
     export = export if isinstance(export, Export) else Export(export)
     export.check(link, run.points)
     folder = None if output_dir is None else checks.path("output_dir", output_dir)
@@ -118,12 +119,10 @@ def run_name(link: Link, detectors: Mapping[str, nn.Module], seed: int) -> str:
     return digest([results.link, results.seed, results.detectors])
 
 
-def former_run_name(link: Link, detectors: Mapping[str, nn.Module], seed: int) -> str:
-    """The name that version 0.2 gave the run, whose ``pretrained`` may have been other weights."""
-    with ExitStack() as undo:
-        for detector in detectors.values():
-            undo.enter_context(with_nearest_weights(detector))
-        return run_name(link, detectors, seed)
+def run_names(link: Link, detectors: Mapping[str, nn.Module], seed: int) -> list[str]:
+    """That name, and the one that an earlier release may have given the same run."""
+    former = {name: compat.former_copy(detector) for name, detector in detectors.items()}
+    return [run_name(link, each, seed) for each in (detectors, former)]
 
 
 class Evaluation:
@@ -133,6 +132,8 @@ class Evaluation:
         points: As Es/N0, whichever ``axis`` they were set on.
         counted: Whether :meth:`count` added any frames.
     """
+
+    counts_operations = True
 
     def __init__(
         self,
@@ -157,6 +158,7 @@ class Evaluation:
         self.job, self.stop = Job(link, dict(detectors.items()), checks.seed(seed)), stop
         for name, detector in detectors.items():
             prepare(name, detector, link, self.job.seed, allow_mismatch)
+        link.check_what_is_sent()
         self.results = Results.start(link, detectors, self.job.seed)
         self.executor, self.counted = executor, False
 
@@ -170,9 +172,11 @@ class Evaluation:
             self.counted = not is_complete(self.job, self.points, self.stop, results.tallies)
             before = dict(results.tallies)
             if self.counted:
-                self._keep_decoder()
+                link = compat.with_decoder(link, results.summary.get("decoder"))
+                self.job = replace(self.job, link=link)
                 self._count(folder)
-            self._count_multiplications(before)
+            if self.counts_operations:
+                self._count_multiplications(before)
             points = sorted({snr for _, snr in results.tallies})
             results.baselines = analysis.baselines(link, points, results.seed) if baselines else []
             limits = analysis.capacity(link, points, results.seed).tolist() if baselines else []
@@ -185,9 +189,16 @@ class Evaluation:
         if not overwrite and (folder / FILE_NAME).exists():
             before = Results.read(folder)
             probed = before.fingerprint.get("snr_db", probed)
-            for name, detector in self.job.detectors.items():
-                at_the_end.enter_context(with_weights_of(before.detectors.get(name), detector))
-                self.results.detectors[name] = identify(detector)
+            link, given = self.job.link, self.job.detectors.items()
+            begun = {name: compat.as_begun(one, before.detectors.get(name)) for name, one in given}
+            self.job = replace(self.job, detectors=begun)
+            self.results.take_identities(begun)
+            if compat.is_former(before.fingerprint.get("link")):
+                for name in begun.keys() & before.detectors.keys():
+                    compat.refuse_dropped_passes(
+                        begun[name], before.fingerprint.get(f"detectors.{name}")
+                    )
+                compat.keep_former_power(link, begun.values(), at_the_end)
         self.results.fingerprint = evaluation_fingerprint(self.job.link, self.job.detectors, probed)
         if not overwrite:
             self.results.resume(folder)
@@ -219,18 +230,6 @@ class Evaluation:
                 log.info("%s has no count of multiplications: %r", name, error)
             else:
                 results.multiplications |= {(name, snr): count for snr, count in counts.items()}
-
-    def _keep_decoder(self) -> None:
-        """Rounding decides the bits of a failed codeword, so a run stays with its first decoder."""
-        link = self.job.link
-        if link.code is not None and link.code.backend != self.results.summary["decoder"]:
-            code = copy.copy(link.code)
-            code.backend = self.results.summary["decoder"]
-            self.job = replace(self.job, link=link.with_code(code))
-            log.warning(
-                "This run began with Sionna's decoder, and goes on with it to keep its counts. A "
-                "new output_dir gets the compiled one, which is far faster."
-            )
 
     def _warn_if_long(self, costs: Mapping[str, float]) -> bool:
         if text := forecast(self.job, self.points, self.stop, self.results.tallies, costs):

@@ -10,7 +10,8 @@ from nafdm_torch import checks
 from nafdm_torch.errors import InputError
 from nafdm_torch.files.arrays import MAT_5_BYTES, Format, format_for, write_arrays
 from nafdm_torch.files.safe import check_size
-from nafdm_torch.link import Frames, Link
+from nafdm_torch.frames import Frames
+from nafdm_torch.link import Link
 from nafdm_torch.recordings import as_arrays
 from nafdm_torch.simulation.blocks import Job
 

@@ -7,22 +7,24 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from lightning.pytorch import Callback
 from torch import nn
 
 from nafdm_torch import checks
+from nafdm_torch.compat import runs as compat
+from nafdm_torch.detectors.common.origin import origin_of
 from nafdm_torch.detectors.common.recipes import Recipe
-from nafdm_torch.detectors.common.weights import loaded_from
 from nafdm_torch.errors import InputError, SettingWarning, no_effect, section
-from nafdm_torch.link import Frames, Link
-from nafdm_torch.receivers import TurboReceiver
+from nafdm_torch.frames import Frames
+from nafdm_torch.link import Link
 from nafdm_torch.receivers.compensator import learning_compensator
-from nafdm_torch.receivers.loop import innermost
+from nafdm_torch.receivers.stage import innermost, stage_for
 from nafdm_torch.recordings import Convention, Reading, read_frames
+from nafdm_torch.stock import is_ours
 from nafdm_torch.training.checkpoints import read_checkpoint
 from nafdm_torch.training.devices import on_device
 from nafdm_torch.training.fit import CHECKPOINT, Fitting, TrainingOutcome
-from nafdm_torch.training.identity import trained_in
 from nafdm_torch.training.losses import LOSSES, AnyLoss, Misfit
 from nafdm_torch.training.module import DetectorTraining
 from nafdm_torch.training.optimizers import OPTIMIZERS, SCHEDULES, MakeOptimizer, MakeSchedule
@@ -32,9 +34,9 @@ from nafdm_torch.training.stored import StoredFrames
 Range = Sequence[float] | None
 Data = Frames | str | os.PathLike[str] | None
 
-VALIDATION_SNR_DB = (10, 15, 20, 25)
+VALIDATION_SNR_DB = (10.0, 15.0, 20.0, 25.0)
 # A validation point has the recipe's frames, or fewer if they would hold more samples than this.
-VALIDATION_FRAMES, VALIDATION_SAMPLES = Recipe.validation_frames, 2**20
+VALIDATION_SAMPLES = 2**20
 # On the paper's link, a few codewords in a hundred fail this far above Shannon's limit.
 CODED_MARGIN_DB = 6.0
 # About what fading costs one antenna on the paper's link at BER 1e-4. R antennas pay 1 / R of it.
@@ -106,7 +108,8 @@ def train(
             that it hands on. The recipe has that for a compensator, and else ``"bce"``.
         loss_from_layer: Every layer from this one on gets the loss, which steadies a deep stack.
         callbacks: Lightning callbacks.
-        validation_snr_db: The points of the validation set.
+        validation_snr_db: The points of the validation set. With an ``snr_db`` of your own, they
+            span that by default.
         validation_frames: Frames at each of them.
         validation_data: Stored frames to validate on. By default a fifth of ``data`` is held out.
         keep: ``"best"`` or ``"last"``.
@@ -115,16 +118,17 @@ def train(
         allow_mismatch: Only warn of a detector that was built for another waveform or alphabet.
         overwrite: Start anew, and replace any run in ``output_dir``.
     """
-    if not isinstance(detector, TurboReceiver):
+    if not stage_for("passes", detector):
         link = link.with_code(None)
     elif data is not None:
         raise InputError("passes are trained on simulated codewords; leave data.file out")
     folder = None if output_dir is None else checks.path("output_dir", output_dir)
-    resumed = None if checks.flag("overwrite", overwrite) else folder
+    begun = stored_in(None if checks.flag("overwrite", overwrite) else folder)
     compensator = learning_compensator(detector)
-    recipe = recipe or (
-        compensator.recipe if compensator else recipe_for(type(innermost(detector)), resumed)
+    usual = (
+        compensator.recipe if compensator else compat.recipe_for(type(innermost(detector)), begun)
     )
+    recipe = recipe or usual
     offset = link.constellation.snr_offset_db - _antenna_gain_db(link)
     stored = _stored(
         link,
@@ -145,10 +149,7 @@ def train(
     for name in (name for name, value in drawn_only.items() if stored and value is not None):
         raise InputError(f"{name} has no effect on stored frames; leave it out")
     ranges = {"alpha": alpha, "speed_kmh": speed_kmh, "max_doppler": max_doppler, "kappa": kappa}
-    trained_at, validated_at = (
-        checks.snr_points("snr_db", recipe.snr_db),
-        list[float](VALIDATION_SNR_DB),
-    )
+    trained_at, validated_at = checks.snr_points("snr_db", recipe.snr_db), [*VALIDATION_SNR_DB]
     if link.code is not None:
         trained_at, validated_at = _waterfall(link.code_rate)
 
@@ -167,12 +168,20 @@ def train(
             _given(snr_tilt, 0 if stored else recipe.snr_tilt),
             {name: ends for name, ends in ranges.items() if ends is not None},
         )
+    validated_at = [snr + offset for snr in validated_at]
+    own_range = snr_db is not None or (not link.code and trained_at != [*usual.snr_db])
+    if own_range and not compat.training_is_former(begun):
+        validated_at = (
+            np.linspace(settings.snr_db[0], settings.snr_db[1], len(VALIDATION_SNR_DB))
+            .round(1)
+            .tolist()
+        )
     with section("validation"):
         fitting = max(
             1, VALIDATION_SAMPLES // (link.antennas.transmit * link.waveform.num_subcarriers)
         )
         validation = ValidationSettings(
-            _given(validation_snr_db, [snr + offset for snr in validated_at]),
+            _given(validation_snr_db, validated_at),
             codewords("frames", _given(validation_frames, min(recipe.validation_frames, fitting))),
             keep,
         )
@@ -202,17 +211,14 @@ def train(
     return Fitting(module, folder, validation, options).run(overwrite)
 
 
-def recipe_for(cls: type, resumed: Path | None) -> Recipe:
-    """That of the class. Version 0.2 gave a subclass none, and a run that it began stays so."""
-    inherited = Recipe.of(cls) != Recipe() and not cls.__module__.startswith("nafdm_torch.")
-    stored = inherited and resumed is not None and (path := resumed / CHECKPOINT).exists()
-    return Recipe() if stored and not read_checkpoint(path).get("fingerprint") else Recipe.of(cls)
+def stored_in(folder: Path | None) -> dict[str, Any] | None:
+    """The checkpoint of the run that the folder holds, if any."""
+    return read_checkpoint(path) if folder and (path := folder / CHECKPOINT).exists() else None
 
 
 def _warn_if_never_trained(network: nn.Module) -> None:
-    ours = type(network).__module__.startswith("nafdm_torch.")
-    learns = any(value.requires_grad for value in network.parameters())
-    if learns and not (ours or network in loaded_from or network in trained_in):
+    learns, origin = any(value.requires_grad for value in network.parameters()), origin_of(network)
+    if learns and not (is_ours(network) or origin.file or origin.trained):
         message = (
             f"loss=misfit trains the compensator alone, and leaves {type(network).__name__} as it "
             "is; train that first, or set loss=bce to train both"

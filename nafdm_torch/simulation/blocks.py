@@ -1,6 +1,7 @@
 """The unit of work: one block of frames, drawn from its own seed and counted by each detector."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -9,13 +10,15 @@ import torch
 from torch import nn
 
 from nafdm_torch.detectors import Detection
-from nafdm_torch.detectors.common.networks import evaluating
 from nafdm_torch.errors import InputError
-from nafdm_torch.link import Frames, Link
-from nafdm_torch.receivers import Receiver, receive
+from nafdm_torch.frames import Frames
+from nafdm_torch.link import Link
+from nafdm_torch.receivers import Receiver
+from nafdm_torch.receivers.adapter import Adapter
 from nafdm_torch.simulation import bit_metric
 from nafdm_torch.simulation.clock import timed
 from nafdm_torch.simulation.tally import Tally
+from nafdm_torch.state import Snapshot, evaluating, keeping_modes
 from nafdm_torch.streams import Stream, generator_for, network_seed
 
 # These two fix which frames a seed stands for. Changing one needs a new results format version.
@@ -46,6 +49,15 @@ class Job:
     seed: int
 
     @cached_property
+    def adapters(self) -> dict[str, Adapter]:
+        return {name: Adapter(detector) for name, detector in self.detectors.items()}
+
+    @cached_property
+    def _learned(self) -> dict[str, Snapshot]:
+        """Each detector that adapts, as the last block left it."""
+        return {}
+
+    @cached_property
     def largest_block(self) -> int:
         values = self.link.tap_values * self.link.frames_per_codeword
         return 1 << max(0, (TAP_VALUES_PER_BLOCK // values).bit_length() - 1)
@@ -62,7 +74,8 @@ class Job:
 
     def draw(self, snr_db: float, block: Block) -> Frames:
         generator = generator_for(Stream.EVALUATION, self.seed, block.number, snr_db)
-        return self.link(block.stop - block.start, snr_db, generator)
+        with keeping_modes(self.link):
+            return self.link.eval()(block.stop - block.start, snr_db, generator)
 
     @torch.no_grad()
     def count(self, task: Task) -> dict[str, Tally]:
@@ -74,9 +87,19 @@ class Job:
         }
 
     def _count(self, name: str, frames: Frames, start: int, seed: int) -> Tally:
-        detector = self.detectors[name]
-        call = partial(receive, detector, self.link, frames)
-        setting = partial(evaluating, detector, seed)
+        adapter, detector, learned = self.adapters[name], self.detectors[name], self._learned
+        before = learned.get(name) if start else None
+
+        @contextmanager
+        def setting() -> Iterator[None]:
+            with evaluating(detector, seed):
+                if before is not None:
+                    before.restore()
+                yield
+                if adapter.adapts:
+                    learned[name] = Snapshot(detector, generators=False)
+
+        call = partial(adapter.receive, self.link, frames)
         found, seconds = timed(call, setting, frames.received.device, name)
         if found.logits.sum().isnan() and found.logits.isnan().any():
             raise InputError(

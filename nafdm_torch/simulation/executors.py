@@ -16,6 +16,7 @@ from nafdm_torch import checks
 from nafdm_torch.errors import InputError, import_extra
 from nafdm_torch.simulation.blocks import Job, Task
 from nafdm_torch.simulation.tally import Tally
+from nafdm_torch.stock import is_users
 
 RETRIES = 10
 # The local start patches private parts of this series. Joining a cluster needs none of them.
@@ -151,6 +152,5 @@ def _ship_user_code(ray: Any, job: Job) -> None:
     """Send along the classes that are not installed, which a worker could not import."""
     for root in (job.link, *job.detectors.values()):
         for name in {type(module).__module__ for module in root.modules()}:
-            source = getattr(sys.modules[name], "__file__", None) or ""
-            if name.partition(".")[0] not in ("nafdm_torch", "torch") and "-packages" not in source:
+            if is_users(sys.modules[name]):
                 ray.cloudpickle.register_pickle_by_value(sys.modules[name])

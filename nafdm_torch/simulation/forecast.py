@@ -34,7 +34,13 @@ def seconds_a_frame(job: Job, name: str) -> float | None:
     detector, antennas = job.detectors[name], job.link.antennas
     if not isinstance(detector, Detector) or (cost := stated_cost(job, name)) is None:
         return None
-    if detector.backend == "auto" and detector.usable_launch() is not None:
+    with torch.no_grad():
+        compiled = detector.may_compile() and detector.usable_launch() is not None
+    if compiled:
+        from nafdm_torch.kernels.launch import band_of, thread_bytes
+
+        size = job.link.waveform.num_samples
+        thread_bytes(size, antennas.transmit, band_of(job.link.channel.delays(size), size), 0)
         # A block with fewer frames than lanes takes as long as a full one.
         return max(1, LANES / job.largest_block) * cost.multiplications * KERNEL
     detector.frames_at_once(antennas.receive, antennas.transmit)

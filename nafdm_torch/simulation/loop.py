@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from torch import nn
 
 from nafdm_torch import checks
+from nafdm_torch.errors import InputError
 from nafdm_torch.link import Link
-from nafdm_torch.receivers.calling import prepare
+from nafdm_torch.receivers.adapter import prepare
 from nafdm_torch.simulation.blocks import Job, Task
 from nafdm_torch.simulation.executors import Executor, LocalExecutor
 from nafdm_torch.simulation.tally import Tally
@@ -84,11 +85,19 @@ def count_errors(
     on_block: Callable[[float], None] | None,
 ) -> None:
     """The loop of :func:`simulate`, for detectors and points that are checked already."""
+    adapting = {name for name, adapter in job.adapters.items() if adapter.adapts}
+    if adapting and not isinstance(executor, LocalExecutor | None):
+        raise InputError(
+            f"{min(adapting)} adapts, so its blocks must run in order; use executor=local"
+        )
     with (executor or LocalExecutor()).running(job) as workers:
         names = list(job.detectors)
         for snr in points:
             queue: deque[tuple[Task, Callable[[], dict[str, Tally]]]] = deque()
             next_frame = 0
+            # What it had learned was not stored, so it goes through an unfinished point again.
+            for name in adapting & _owing(job, stop, tallies, names, snr).keys():
+                tallies.pop((name, snr), None)
             while owing := _owing(job, stop, tallies, names, snr):
                 next_frame = max(next_frame, min(owing.values()))
                 while len(queue) < workers.depth and next_frame < stop.max_frames:

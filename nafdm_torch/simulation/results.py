@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cache
@@ -14,8 +15,8 @@ from torch import nn
 
 from nafdm_torch import checks
 from nafdm_torch.analysis import Baseline, spectral_efficiency, true_spectral_efficiency
-from nafdm_torch.description import differences
-from nafdm_torch.detectors.common.weights import identify
+from nafdm_torch.compat.runs import differences, whole_summary
+from nafdm_torch.detectors.common.weights import identify, is_fallback
 from nafdm_torch.errors import InputError, suggest
 from nafdm_torch.files.safe import check_format, check_readable, write_atomically
 from nafdm_torch.files.table_csv import write_csv
@@ -95,8 +96,17 @@ class Results:
         }
         if link.code is not None:
             summary["decoder"], summary["code_rate"] = link.code.backend, link.code_rate
-        named = {name: identify(detector) for name, detector in detectors.items()}
-        return cls(link.describe(), seed, summary, named)
+        results = cls(link.describe(), seed, summary, {})
+        results.take_identities(detectors)
+        return results
+
+    def take_identities(self, detectors: Mapping[str, nn.Module]) -> None:
+        self.detectors = {name: identify(detector) for name, detector in detectors.items()}
+        self.summary["untrained"] = [name for name, one in detectors.items() if is_fallback(one)]
+
+    def is_untrained(self, detector: str) -> bool:
+        """Whether it ran on hand-set values, since there were no trained ones to be had."""
+        return re.sub(r"_stream\d+$", "", detector) in self.summary.get("untrained", ())
 
     def resume(self, folder: Path) -> None:
         """Take over the counts in ``folder``, or refuse if they are another experiment's."""
@@ -120,10 +130,12 @@ class Results:
         for part in ("link", *(f"detectors.{name}" for name in counted)):
             self.fingerprint[part] = before.fingerprint.get(part)
         kept = {name: identity for name, identity in before.detectors.items() if name in counted}
+        absent = kept.keys() - self.detectors.keys()
+        self.summary["untrained"] += sorted(filter(before.is_untrained, absent))
         self.detectors, self.tallies = kept | self.detectors, before.tallies
         self.baselines, self.multiplications = before.baselines, before.multiplications
         self.capacity = before.capacity
-        if before.summary["coded"] and before.summary.get("decoder", "sionna") == "sionna":
+        if before.summary.get("decoder") == "sionna":
             self.summary["decoder"] = "sionna"
 
     def rows(self) -> list[dict[str, Any]]:
@@ -239,10 +251,8 @@ class Results:
 
     @property
     def true_se(self) -> float:
-        """Payload bits a sample, prefix included. Version 0.1 stored the nominal one only."""
-        if "true_se" in self.summary:
-            return self.summary["true_se"]
-        return self.summary["nominal_se"] * self.link["waveform"].get("alpha", 1)
+        """Payload bits a sample, prefix included."""
+        return self.summary["true_se"]
 
     def _state_of(self, row: dict[str, Any]) -> dict[str, Any]:
         """What the file holds beyond the row, where there is any."""
@@ -284,6 +294,7 @@ class Results:
             content = json.loads(path.read_bytes())
             check_format(content, path, FORMAT, FORMAT_VERSION)
             tallies = {(row["detector"], row["snr_db"]): _tally_of(row) for row in content["rows"]}
+            content["summary"] = whole_summary(content["summary"], content["link"])
             head = (content[key] for key in ("link", "seed", "summary", "detectors"))
             results = cls(*head, label=content["label"], config=content["config"])  # type: ignore[misc]
             results.tallies, results.fingerprint = tallies, content.get("fingerprint", {})

@@ -7,7 +7,7 @@ from typing import Any
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import Timer
 
-from nafdm_torch.detectors.common.networks import holding
+from nafdm_torch.state import holding
 from nafdm_torch.training.validation import Validation, is_regular
 
 # Late in a run, the scores of equally good weights scatter by less than this factor.

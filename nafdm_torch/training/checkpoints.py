@@ -8,7 +8,7 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.io import CheckpointIO
 
-from nafdm_torch.description import differences
+from nafdm_torch.compat import runs as compat
 from nafdm_torch.detectors.common.weights import same_shapes
 from nafdm_torch.errors import InputError, ResultWarning
 from nafdm_torch.files.tensors import (
@@ -21,41 +21,24 @@ from nafdm_torch.training.best import out_of_time, timers
 
 FORMAT = "nafdm-torch checkpoint"
 FORMAT_VERSION = 2
-# Format 1 did not record these, so a run that began in it may go on with any.
-UNRECORDED_IN_FORMAT_1 = ("accumulate_grad_batches", "gradient_clip_algorithm", "precision")
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
     """The content, in the present format whichever it was written in."""
     content = read_tensors(path, FORMAT, FORMAT_VERSION)
     try:
-        return _from_format_1(content) if content["format_version"] == 1 else content
+        return (
+            compat.checkpoint_from_format_1(content) if content["format_version"] == 1 else content
+        )
     except (KeyError, TypeError, ValueError, IndexError) as error:
         raise InputError(f"{path} is damaged: {error!r}") from error
-
-
-def _from_format_1(content: dict[str, Any]) -> dict[str, Any]:
-    """It had one optimiser, schedule and loss, and a group for the waveform, even an empty one."""
-    run = content["run"]
-    run["optimizer"] |= {"class": "Adam", "betas": [0.9, 0.99]}
-    run |= {"schedule": {"class": "Cosine", "warmup": 0}, "loss": {"class": "cross_entropy"}}
-    groups = content["optimizer_states"][0]["param_groups"]
-    groups[1:] = [group for group in groups[1:] if group["params"]]
-    schedule = {"last_epoch": content["global_step"]}
-    return content | {"lr_schedulers": [schedule], "first_format": 1}
 
 
 def run_differences(
     stored: dict[str, Any], run: dict[str, Any], state: dict[str, Any], max_steps: int
 ) -> list[str]:
     """Where a checkpoint is not of the described run, whose module has this ``state``."""
-    before = stored["run"]
-    if stored["first_format"] == 1:
-        unknown = {key: run["trainer"][key] for key in UNRECORDED_IN_FORMAT_1}
-        layers = {key: value for key, value in run["detector"].items() if key == "layers"}
-        before = before | {"trainer": unknown | before["trainer"]}
-        before["detector"] = (run["detector"] if layers else {}) | before["detector"]
-    found = differences(before, run)
+    found = compat.training_differences(stored, run)
     if not found and not same_shapes(state, stored["state_dict"]):
         found.append("a network of other sizes")
     if stored["global_step"] > max_steps:

@@ -4,7 +4,7 @@ import copy
 import logging
 import warnings
 from collections.abc import Iterable, Mapping
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
@@ -15,20 +15,20 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ProgressBar
 
 from nafdm_torch import checks
+from nafdm_torch.compat import runs as compat
 from nafdm_torch.description import describe_callable
-from nafdm_torch.detectors.common.former import with_weights_of
-from nafdm_torch.detectors.common.networks import keeping_modes
-from nafdm_torch.detectors.common.weights import StoredDetector, loaded_from, save_detector
+from nafdm_torch.detectors.common.origin import noted
+from nafdm_torch.detectors.common.weights import StoredDetector, save_detector
 from nafdm_torch.errors import InputError, ResultWarning
 from nafdm_torch.files.safe import owning
 from nafdm_torch.identity.fingerprints import Findings
-from nafdm_torch.receivers.loop import frozen_detector
+from nafdm_torch.receivers.stage import innermost
+from nafdm_torch.state import keeping_modes
 from nafdm_torch.training import checkpoints
 from nafdm_torch.training.best import KeepBest
 from nafdm_torch.training.identity import (
     compare_fingerprints,
     other_start,
-    trained_in,
     training_fingerprint,
 )
 from nafdm_torch.training.module import DetectorTraining
@@ -38,7 +38,7 @@ from nafdm_torch.training.ranges import by_config_key
 from nafdm_torch.training.scalars import Scalars, flattened
 from nafdm_torch.training.settings import ValidationSettings
 from nafdm_torch.training.trainer import (
-    check_callback,
+    checked_callback,
     checked_options,
     make_trainer,
     quiet_lightning,
@@ -106,12 +106,11 @@ class Fitting:
         interval = given.pop("val_check_interval", 50)
         interval = checks.whole_number("trainer.val_check_interval", interval, 1)
         self.trial = bool(given.get("fast_dev_run"))
-        self.module, self.keep = module, validation.keep
+        self.module, self.keep, self.undo = module, validation.keep, ExitStack()
         self.folder = folder = None if self.trial else folder
 
         self.theirs = theirs = _listed(given.pop("callbacks", None))
-        for callback in theirs:
-            check_callback(callback)
+        running = [checked_callback(callback) for callback in theirs]
         self.keeper, self.io = KeepBest(), checkpoints.AtomicCheckpoints()
         self.saver = checkpoints.SaveAfterValidation(
             folder and folder / CHECKPOINT, [describe_callable(callback) for callback in theirs]
@@ -123,7 +122,7 @@ class Fitting:
         if given.get("logger") is True and folder is None and not self.trial:
             raise InputError("trainer.logger=True has nowhere to write; set output_dir")
         given |= {
-            "callbacks": list(filter(None, [self.keeper, *theirs, *ours])),
+            "callbacks": list(filter(None, [self.keeper, *running, *ours])),
             "plugins": [self.io, *_listed(given.get("plugins"))],
             "logger": _listed(given.get("logger")) or False,
             "default_root_dir": folder,
@@ -148,12 +147,10 @@ class Fitting:
 
     def run(self, overwrite: bool = False) -> TrainingOutcome:
         folder, first = self.folder, self.trainer.is_global_zero
-        with owning(folder) if folder and first else nullcontext():
+        with owning(folder) if folder and first else nullcontext(), self.undo:
             if folder is not None:
                 self._open(folder, overwrite)
-            trained_in[self.module.detector] = folder and folder.resolve()
-            for layer in self.module.detector.modules():
-                loaded_from.pop(layer, None)
+            self._note_training()
             if not self.saver.is_finished(self.max_steps):
                 self._train()
             elif first:
@@ -169,7 +166,15 @@ class Fitting:
             weights = self._write_weights(folder / WEIGHTS, kept) if folder and first else None
         if first and (setback := self.keeper.setback(self.keep)):
             warnings.warn(setback, ResultWarning, stacklevel=3)
+        if first and self.module.link.transmitter.parameters():
+            self.module.link.check_what_is_sent()
         return TrainingOutcome(True, steps, kept, self.keeper.history, weights)
+
+    def _note_training(self) -> None:
+        detector = self.module.detector
+        for layer in (layer for layer in detector.modules() if "_origin" in vars(layer)):
+            noted(layer, file=None, transmitter="")
+        noted(detector, trained=True, folder=self.folder and self.folder.resolve())
 
     def _open(self, folder: Path, overwrite: bool) -> None:
         """Start a run in the folder, take over the one that it holds, or refuse it."""
@@ -192,13 +197,20 @@ class Fitting:
 
     def _resume(self, folder: Path) -> None:
         module, stored = self.module, checkpoints.read_checkpoint(folder / CHECKPOINT)
-        with with_weights_of(stored["run"]["detector"], module.detector) as undo:
-            if stored["first_format"] == 1:
-                # Such a run ends as its release would have ended it, so its results still hold.
-                self.keep, module.loss_from_layer = "last", None
+        given = module.detector
+        if stored["first_format"] == 1:
+            # Such a run ends as its release would have ended it, so its results still hold.
+            self.keep, module.loss_from_layer = "last", None
+        if compat.training_is_former(stored):
+            compat.keep_former_power(module.link, [given], self.undo)
+        begun = module.detector = compat.as_begun(given, stored["run"]["detector"])
+        try:
             self.description = self._described()
             self._compare(stored, folder).settle(f"{folder / CHECKPOINT} is from")
-            undo.pop_all()
+        finally:
+            module.detector = given
+        if begun is not given:
+            compat.build_as_formerly(given)
         self._take_over(stored)
         kept = {key: stored.get(key) for key in ("first_format", "fingerprint")}
         self.io.header = {"run": self.description, **kept}
@@ -240,8 +252,14 @@ class Fitting:
             module.link.train()
             if not module.detector.training:
                 module.detector.train()
-            if (frozen := frozen_detector(module.detector)) is not None:
-                frozen.eval()  # So that its statistics are frozen too.
+            # What does not learn keeps its statistics too, and does not drop out.
+            resting, inner = [*module.link.hardware.blocks.values()], innermost(module.detector)
+            if inner is not module.detector and not any(
+                p.requires_grad for p in inner.parameters()
+            ):
+                resting.append(inner)
+            for part in resting:
+                part.eval()
                 warnings.filterwarnings("ignore", ".*module.s. in eval mode at the start")
             try:
                 self.trainer.fit(module, ckpt_path=path if done else None, weights_only=True)

@@ -4,23 +4,21 @@ import logging
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import torch
 from lightning.pytorch import Callback, callbacks
-from torch import Tensor, nn
+from torch import Tensor
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from nafdm_torch.description import kept_arguments
-from nafdm_torch.detectors.common.networks import evaluating, holding
-from nafdm_torch.detectors.common.weights import loaded_from
+from nafdm_torch.detectors.common.origin import origin_of
 from nafdm_torch.identity.fingerprints import (
     Findings,
     Fingerprint,
     take_fingerprint,
-    undisturbed,
 )
 from nafdm_torch.identity.probes import link_fingerprint, probe_frames
+from nafdm_torch.state import holding, in_eval_mode, undisturbed
 from nafdm_torch.streams import Stream, generator_for
 from nafdm_torch.training import losses, optimizers
 from nafdm_torch.training.module import DetectorTraining
@@ -35,9 +33,6 @@ PROBED_STEPS = 10_000
 # Layers that start at zero would hide all before them from the probe, so weights move by this.
 SHAKE = 0.05
 LOGIT_SCALES = (0.1, 1.0, 3.0, 10.0, 30.0)
-
-#: The folder of the run that each detector was last trained in, by this process.
-trained_in: WeakKeyDictionary[nn.Module, Path | None] = WeakKeyDictionary()
 
 
 def training_fingerprint(
@@ -74,7 +69,7 @@ def _shake(module: DetectorTraining) -> None:
 def _probe_detector(module: DetectorTraining) -> dict[str, list[Tensor]]:
     """In train mode: the logits of each frame in all stages, and last the gradient."""
     found = {}
-    with undisturbed(module.link), evaluating(module.detector), torch.enable_grad():
+    with undisturbed(module.link), in_eval_mode(module.detector), torch.enable_grad():
         module.detector.train()
         for snr in module.data.snr_db:
             frames = probe_frames(module.link, snr)
@@ -93,11 +88,11 @@ def _probe_loss(module: DetectorTraining) -> dict[str, Tensor]:
         true = probe_frames(module.link, module.data.snr_db[0]).channel
         return {"value": loss(true.with_taps(true.taps.roll(1, 0)), true)}
     if isinstance(loss, losses.Misfit):
-        with evaluating(module.detector):
+        with in_eval_mode(module.detector):
             return {
                 "value": loss(module.detector, probe_frames(module.link, module.data.snr_db[0]))
             }
-    with evaluating(module.detector), torch.enable_grad():
+    with in_eval_mode(module.detector), torch.enable_grad():
         module.detector.train()
         frames = probe_frames(module.link, module.data.snr_db[0])
         module.stages(frames)
@@ -167,9 +162,9 @@ def other_start(module: DetectorTraining, known: Sequence[State], folder: Path, 
     ``drawn`` says that the detector may have drawn them at random, as torch's layers do.
     """
     state, detector = module.state_dict(), module.detector
-    if trained_in.get(detector) == folder.resolve() or any(_same(state, one) for one in known):
+    if origin_of(detector).folder == folder.resolve() or any(_same(state, one) for one in known):
         return ""
-    files = [loaded_from[layer] for layer in detector.modules() if layer in loaded_from]
+    files = [file for layer in detector.modules() if (file := origin_of(layer).file)]
     if files:
         own = files[0].resolve().parent == folder.resolve()
         return "" if own else f"other first weights (now those of {files[0]})"

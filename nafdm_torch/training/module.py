@@ -16,9 +16,10 @@ from nafdm_torch.description import describe_callable, plain
 from nafdm_torch.detectors import Layer
 from nafdm_torch.detectors.common.weights import identify
 from nafdm_torch.errors import InputError
-from nafdm_torch.link import Frames, Link
-from nafdm_torch.receivers.calling import prepare, receive, takes_channel
-from nafdm_torch.receivers.loop import innermost
+from nafdm_torch.frames import Frames
+from nafdm_torch.link import Link
+from nafdm_torch.receivers.adapter import Adapter, prepare
+from nafdm_torch.receivers.stage import innermost
 from nafdm_torch.streams import (
     RANGE_POSITIONS,
     Stream,
@@ -69,6 +70,7 @@ class DetectorTraining(LightningModule):
         super().__init__()
         prepare(type(detector).__name__, detector, link, seed, allow_mismatch)
         self.link, self.detector, self.loss, self.stored = link, detector, loss, stored
+        self._adapter = Adapter(detector)
         self.channel_loss = loss if isinstance(loss, losses.NMSE) else None
         self.data, self.optimizer_settings, self.seed = data, optimizer, seed
         self.make_optimizer, self.make_schedule = make_optimizer, make_schedule
@@ -78,6 +80,10 @@ class DetectorTraining(LightningModule):
         self._check()
         self.validate_on(ValidationSettings())
         self.latest = Validation(0, {}, torch.inf, torch.inf)
+
+    @property
+    def adapter(self) -> Adapter:
+        return self._adapter if self._adapter.module is self.detector else Adapter(self.detector)
 
     def _check(self) -> None:
         link, data, size = self.link, self.data, self.link.waveform.num_subcarriers
@@ -94,10 +100,10 @@ class DetectorTraining(LightningModule):
                 f"{type(self.detector).__name__} has nothing to learn; choose an unfolded "
                 "detector, or leave some of its values unfrozen"
             )
-        if self.channel_loss is not None and takes_channel(self.detector):
+        if self.channel_loss is not None and self.adapter.needs_channel:
             raise losses.no_estimate()
         check_ranges(link, data.ranges)
-        learnable = any(p.requires_grad for p in link.waveform.parameters())
+        learnable = any(p.requires_grad for p in link.transmitter.parameters())
         if isinstance(self.loss, losses.Misfit):
             self.loss.compensator_in(self.detector)
             if learnable:
@@ -105,9 +111,11 @@ class DetectorTraining(LightningModule):
         if self.stored is not None and (data.ranges or learnable):
             what = "a learnable waveform" if learnable else f"a range of {', '.join(data.ranges)}"
             raise InputError(f"stored frames have been sent already, so {what} has no effect")
-        held = [layer for layer in self.detector.modules() if type(layer) is type(link.waveform)]
-        if learnable and held and link.waveform not in held:
-            raise InputError("a learnable waveform must be shared: build on link.waveform itself")
+        for part in (link.waveform, link.constellation):
+            held = [layer for layer in self.detector.modules() if type(layer) is type(part)]
+            if held and part not in held and any(p.requires_grad for p in part.parameters()):
+                name = "waveform" if part is link.waveform else "constellation"
+                raise InputError(f"a learnable {name} must be shared: build on link.{name} itself")
 
     def learned(self) -> list[nn.Parameter]:
         """All parameters but those of the link's hardware."""
@@ -164,7 +172,7 @@ class DetectorTraining(LightningModule):
         return loss
 
     def stages(self, frames: Frames) -> tuple[Layer, ...]:
-        return receive(self.detector, self.link, frames, trace=True).layers
+        return self.adapter.receive(self.link, frames, trace=True).layers
 
     def _objective(self, frames: Frames, weights: Tensor) -> Tensor:
         if isinstance(self.loss, losses.NMSE):
@@ -187,7 +195,7 @@ class DetectorTraining(LightningModule):
         return values
 
     def _channel_losses(self, loss: losses.NMSE, frames: Frames) -> Tensor:
-        estimates = losses.estimates_in(receive(self.detector, self.link, frames, trace=True))
+        estimates = losses.estimates_in(self.adapter.receive(self.link, frames, trace=True))
         values = torch.stack([loss(estimate, frames.channel) for estimate in estimates])
         if not values.requires_grad:
             raise InputError(
@@ -212,7 +220,7 @@ class DetectorTraining(LightningModule):
             return None
         piece = self.validation_set.pieces[batch]
         with self.validation_set.showing(piece, self.detector) as frames:
-            found = receive(self.detector, self.link, frames)
+            found = self.adapter.receive(self.link, frames)
             if isinstance(self.loss, losses.Misfit):
                 misfit = self.loss(self.detector, frames).mean().item()
                 self._sums[piece.point, 5] += misfit * frames.bits.numel()

@@ -16,14 +16,13 @@ from torch import Tensor, nn
 from torch.utils.tensorboard.summary import hparams
 
 from nafdm_torch.detectors import MMSE, Detector, SoftID
-from nafdm_torch.detectors.common.networks import holding
 from nafdm_torch.link import Link
 from nafdm_torch.receivers import receive
 from nafdm_torch.receivers.compensator import learning_compensator
+from nafdm_torch.state import holding
 from nafdm_torch.training import figures
 from nafdm_torch.training.best import KeepBest
 from nafdm_torch.training.module import DetectorTraining, point_tags
-from nafdm_torch.waveforms import Waveform
 
 #: What the learned detector is shown beside: by the name of its run, its label and its class.
 REFERENCES: dict[str, tuple[str, type[Detector]]] = {
@@ -104,10 +103,10 @@ class Monitor(Callback):
 
     def _log_validation(self, trainer: Trainer, module: Any) -> None:
         step = trainer.global_step
-        if not self.reference or any(True for _ in module.link.waveform.parameters()):
+        if not self.reference or module.link.transmitter.parameters():
             self.reference = _reference_ber(module, REFERENCES[self.reference_run][1])
         self.theirs.log_metrics(point_tags("validation_ber", self.reference), step)
-        for name, values, per_layer in _learned_values(module.detector):
+        for name, values, per_layer in _learned_values(module.detector, module.link):
             if per_layer:
                 self.values.setdefault(name, {})[step] = values.tolist()
             elif values.isfinite().all():
@@ -149,10 +148,8 @@ class Monitor(Callback):
             "reliability": figures.reliability_figure(self.tables),
         }
         if found.channel is not None:
-            estimates, framing = found.estimates or (found.channel,), module.link.framing
-            doppler = (
-                module.link.channel.max_doppler() if framing is None else framing.spread.max_doppler
-            )
+            estimates, layout = found.estimates or (found.channel,), module.link.layout
+            doppler = layout.spread.max_doppler if layout else module.link.channel.max_doppler()
             pictures["nmse_by_layer"] = figures.nmse_figure(frames.channel, estimates, name)
             pictures["delay_doppler"] = figures.delay_doppler_figure(
                 frames.channel, estimates, doppler, name
@@ -193,12 +190,13 @@ def _reference_ber(module: DetectorTraining, cls: type[Detector]) -> dict[str, f
     return dict(zip(points.names, (sums[:, 0] / sums[:, 1]).tolist(), strict=True))
 
 
-def _learned_values(detector: nn.Module) -> Iterator[tuple[str, Tensor, bool]]:
+def _learned_values(detector: nn.Module, link: Link) -> Iterator[tuple[str, Tensor, bool]]:
     """Name, values, and whether they are one for each layer, as opposed to a layer's weights."""
+    sent = set(link.waveform.parameters())
     for path, owner in detector.named_modules():
         torch_layer = type(owner).__module__.startswith("torch.")
         for leaf, parameter in owner.named_parameters(recurse=False):
-            if parameter.requires_grad and parameter.numel() and not isinstance(owner, Waveform):
+            if parameter.requires_grad and parameter.numel() and parameter not in sent:
                 values = parameter.detach().cpu().flatten()
                 values = values.abs() if values.is_complex() else values.float()
                 short = parameter.ndim <= 1 and len(values) <= MAX_LAYERS_DRAWN

@@ -29,7 +29,7 @@ class Scalars(Callback):
         if len(self.losses) == trainer.accumulate_grad_batches:
             if trainer.global_step % trainer.log_every_n_steps == 0:  # type: ignore[attr-defined]
                 waveform = module.link.waveform
-                learned = [name for name, value in waveform.named_parameters() if value.ndim == 0]
+                learned = [n for n, v in waveform.named_parameters(recurse=False) if v.ndim == 0]
                 metrics = {"loss/training": sum(self.losses), "values/learning_rate": self.rate}
                 _log(trainer, metrics | {f"waveform/{n}": waveform.value(n) for n in learned})
             self.losses = []

@@ -8,7 +8,8 @@ import torch
 from nafdm_torch import checks
 from nafdm_torch.channels.array import check_frames
 from nafdm_torch.errors import InputError
-from nafdm_torch.link import Frames, Link
+from nafdm_torch.frames import Frames
+from nafdm_torch.link import Link
 from nafdm_torch.streams import Stream, generator_for
 
 HELD_OUT_SHARE = 0.2

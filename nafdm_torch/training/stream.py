@@ -7,10 +7,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from nafdm_torch.detectors.common.networks import evaluating
 from nafdm_torch.detectors.common.observation import Observation
-from nafdm_torch.link import Frames, Link
+from nafdm_torch.frames import Frames
+from nafdm_torch.link import Link
 from nafdm_torch.receivers import receive
+from nafdm_torch.state import evaluating
 from nafdm_torch.streams import POOL_SCORING, Stream, generator_for, network_seed
 from nafdm_torch.training.losses import NMSE, cross_entropy, estimates_in
 from nafdm_torch.training.settings import DataSettings
@@ -18,8 +19,6 @@ from nafdm_torch.training.settings import DataSettings
 # Every frame keeps this share of an even chance, which bounds the importance weights.
 EVEN_SHARE = 0.1
 VALIDATION_SAMPLES_AT_ONCE = 2**17
-
-frame_losses = cross_entropy  # Its name in version 0.1.
 
 
 def training_batch(

@@ -103,8 +103,8 @@ def _check_precision(precision: Any) -> None:
         )
 
 
-def check_callback(callback: Any) -> None:
-    """Refuse one that would not do what Lightning's docs say."""
+def checked_callback(callback: Any) -> Callback:
+    """The one to run. One that would not do what Lightning's docs say is refused."""
     if not isinstance(callback, Callback):
         raise InputError(f"callbacks holds {callback!r}, which is no Lightning callback")
     name = type(callback).__name__
@@ -123,6 +123,10 @@ def check_callback(callback: Any) -> None:
         if not (getattr(callback, hook).__module__ or "").startswith("lightning."):
             message = f"{name}.{hook} is called only once, since there are no epochs"
             warnings.warn(message, SettingWarning, stacklevel=4)
+    if isinstance(callback, callbacks.OnExceptionCheckpoint):
+        # Where it sees this class, Lightning goes on from its file, whichever run wrote that.
+        return callbacks.LambdaCallback(on_exception=callback.on_exception)
+    return callback
 
 
 def make_trainer(max_steps: int, interval: int, **options: Any) -> Trainer:
@@ -145,6 +149,8 @@ def make_trainer(max_steps: int, interval: int, **options: Any) -> Trainer:
     except (MisconfigurationException, ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"trainer: {' '.join(str(error).split())}") from error
     _check_precision(trainer.precision)  # A plugin can set it too.
+    if (kind := trainer.strategy.root_device.type) not in ("cpu", "cuda"):
+        checks.device(f"trainer.accelerator={options['accelerator']}, as device", kind, "cpu")
     wanted = trainer.num_devices * trainer.num_nodes
     if wanted > 1 and _slurm_tasks() not in (1, wanted):
         raise InputError(

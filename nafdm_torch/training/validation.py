@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from nafdm_torch.detectors.common.networks import evaluating
-from nafdm_torch.link import Frames, Link
+from nafdm_torch.frames import Frames
+from nafdm_torch.link import Link
+from nafdm_torch.state import evaluating
 from nafdm_torch.streams import Stream, network_seed
 from nafdm_torch.training.ranges import Ranges, varied
 from nafdm_torch.training.settings import ValidationSettings

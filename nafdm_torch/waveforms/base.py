@@ -1,18 +1,27 @@
 """The interface through which links and detectors reach any waveform."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from nafdm_torch import checks
 from nafdm_torch.description import Described
 from nafdm_torch.errors import InputError
+from nafdm_torch.stock import is_ours, may_stand_in
+from nafdm_torch.transforms import needs_derivatives
 from nafdm_torch.waveforms.fourier import ScaledToeplitz
 from nafdm_torch.waveforms.slots import Slots
 
 MIN_LEARNED_ALPHA = 1e-3
+#: The methods that say what A is, and those that follow from them.
+DEFINITION = ("modulate", "demodulate", "_chirps", "_fourier")
+DERIVED = ("correlate", "correlation_rows", "correlation_matrix")
+# A probe that is off by this share shows a fault, and not rounding.
+PROBE_TOLERANCE = 1e-3
 
 # Channels import from this package, so their class cannot be named here.
 AnyChannel = TypeVar("AnyChannel")
@@ -30,6 +39,20 @@ class FastForm(NamedTuple):
     time_correlation: ScaledToeplitz
     left: Tensor
     right: Tensor
+
+
+class Chirps(NamedTuple):
+    """The rates of a waveform whose subcarriers are chirps; without any, both are 0."""
+
+    c1: float
+    c2: float
+
+
+class DelayDopplerGrid(NamedTuple):
+    """Symbol k ``delay_bins`` + l sits in Doppler bin k and delay bin l."""
+
+    delay_bins: int
+    doppler_bins: int
 
 
 class Waveform(Described):
@@ -92,6 +115,25 @@ class Waveform(Described):
         """That of each time slot, if no symbol reaches beyond its own."""
         return None
 
+    def chirp_rates(self) -> Chirps | None:
+        """If the symbols sit on subcarriers, alpha bins apart. Pilots are placed by them."""
+        return None
+
+    def delay_doppler_grid(self) -> DelayDopplerGrid | None:
+        """If the symbols sit on one. Pilots are placed by it."""
+        return None
+
+    def misfit_on(self, delays: Sequence[int], max_doppler: float, design_doppler: float) -> str:
+        """Why it does not suit a channel, with the way out; empty if it does.
+
+        A pilot may ask for room for a ``design_doppler`` other than the channel's.
+        """
+        return ""
+
+    def energy_on(self, subcarriers: Tensor) -> float:
+        """Of a frame with symbols of unit energy on these subcarriers alone."""
+        return len(subcarriers) * (self.num_samples / self.num_subcarriers)
+
     def zero_padding(self) -> Tensor | None:
         """``[K]``: which symbols must stay 0, if any. The same samples are then 0."""
         return None
@@ -124,6 +166,48 @@ class Waveform(Described):
     def fast_form(self) -> FastForm | None:
         """Structure that lets the compiled detectors work by FFT; None makes them dense."""
         return None
+
+    @property
+    def free_bins(self) -> float:
+        """From the last subcarrier round to the first."""
+        return self.num_samples - self.value("alpha") * (self.num_subcarriers - 1)
+
+    @property
+    def is_stock(self) -> bool:
+        """Whether our own code modulates and demodulates."""
+        return may_stand_in(self, DEFINITION)
+
+    def suits_kernels(self) -> bool:
+        """A kernel works from tables of A. So A must be a fixed matrix, and all else follow."""
+        if needs_derivatives(*self.parameters()) or not may_stand_in(self, DERIVED):
+            return False
+        return self.is_stock or not (self.probed()[0].requires_grad or self.flaw())
+
+    def flaw(self) -> str:
+        """How it departs from a linear map and its adjoint; empty if a probe shows nothing."""
+        if self.is_stock:
+            return ""
+        (first, second, both), (symbols, *_) = self.probed(), _probe(self.num_subcarriers)
+        if (both - 10j * first - second).norm() > PROBE_TOLERANCE * both.norm():
+            return "modulate is not linear"
+        samples = self.without_prefixes(second.detach())
+        try:
+            back = self.demodulate(samples[None])[0]
+        except NotImplementedError:
+            return "demodulate is not written"
+        gap = torch.vdot(samples, first) - torch.vdot(back, symbols.to(back))
+        wrong = gap.abs() * len(first) ** 0.5 > PROBE_TOLERANCE * first.norm() * samples.norm()
+        return "demodulate is not the adjoint of modulate" if wrong else ""
+
+    def probed(self, symbols: Tensor | None = None) -> Tensor:
+        """:meth:`modulate` of some fixed frames, or of ``symbols``; in double if it takes that."""
+        symbols = (_probe(self.num_subcarriers) if symbols is None else symbols).to(self.device)
+        try:
+            samples = self.modulate(symbols.clone())
+        except RuntimeError:
+            samples = self.modulate(symbols.to(torch.complex64))
+        checks.last_dimension(f"what {self.name}.modulate returns", samples, self.num_samples)
+        return samples
 
     def add_prefix(self, samples: Tensor) -> Tensor:
         """``[..., N]`` to ``[..., frame_prefix + N]``."""
@@ -195,9 +279,13 @@ class Waveform(Described):
 
     def signature(self) -> tuple[Any, ...]:
         """Changes whenever A does, so that tables derived from A can be kept."""
-        numbers = tuple(v for v in vars(self).values() if type(v) in (int, float, str))
-        state = tuple(t.cpu().numpy().tobytes() for t in self.state_dict().values())
-        return type(self), repr(self.options), numbers, state
+        if not (is_ours(self) and self.is_stock):
+            # Foreign code may keep anything anywhere, but one random frame tells two maps apart.
+            sent = self.probed()[0].detach().resolve_conj().cpu()
+            return type(self), self.num_subcarriers, self.kept_samples, sent.numpy().tobytes()
+        held: Any = (*vars(self).values(), *self._parameters.values())
+        numbers = (v.item() if getattr(v, "ndim", None) == 0 else v for v in held)
+        return type(self), *(v for v in numbers if type(v) in (int, float, str))
 
     def _make_learnable(self, names: Sequence[str] | str | bool, known: Sequence[str]) -> None:
         if isinstance(names, bool):
@@ -217,8 +305,6 @@ class Waveform(Described):
             return held.detach().clamp(MIN_LEARNED_ALPHA, 1) + (held - held.detach())
         return held
 
-    _current = current  # Its name in version 0.1.
-
     def _symbols(self, symbols: Tensor) -> Tensor:
         return self._frame("symbols", symbols, self.num_subcarriers)
 
@@ -236,3 +322,15 @@ class Waveform(Described):
                 f"{checks.MAX_DENSE_SUBCARRIERS} for a dense N x N matrix"
             )
         return torch.arange(self.num_subcarriers, device=self.device)
+
+
+@lru_cache(maxsize=8)
+def _probe(size: int) -> Tensor:
+    """Two frames of noise, and a mix of them that is strong enough to meet any limiter."""
+    # RandomState is frozen across NumPy releases.
+    first, second = np.random.RandomState(0).standard_normal((2, size, 2)) @ [
+        0.5**0.5,
+        0.5**0.5 * 1j,
+    ]
+    with torch.inference_mode(False):
+        return torch.from_numpy(np.stack([first, second, 10j * first + second]))

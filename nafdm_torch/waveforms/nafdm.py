@@ -9,7 +9,8 @@ from torch import Tensor
 
 from nafdm_torch import checks
 from nafdm_torch.errors import InputError
-from nafdm_torch.waveforms.base import FastForm, Waveform
+from nafdm_torch.stock import may_stand_in
+from nafdm_torch.waveforms.base import DEFINITION, Chirps, FastForm, Waveform
 from nafdm_torch.waveforms.fourier import (
     ScaledToeplitz,
     chirp_z,
@@ -95,14 +96,35 @@ class NAFDM(Waveform):
         options: dict[str, Any] = self.options | {"num_subcarriers": count, "num_samples": size}
         return type(self)(**options)
 
-    @property
-    def free_bins(self) -> float:
-        """From the last subcarrier round to the first."""
-        return self.num_samples - self.value("alpha") * (self.num_subcarriers - 1)
+    @classmethod
+    def matched(cls, channel: Any, pilot: Any = None, **options: Any) -> Self:
+        """With the c1 that keeps the paths of a channel model apart, and suits its pilot."""
+        size = checks.whole_number("num_subcarriers", options.get("num_subcarriers", 32), 1)
+        size = checks.whole_number("num_samples", options.get("num_samples") or size, 1)
+        doppler = channel.sized(size).max_doppler()
+        options["c1"] = matched_c1(size, pilot.design_doppler(doppler) if pilot else doppler)
+        return cls(**options)
+
+    def chirp_rates(self) -> Chirps:
+        return Chirps(self.value("c1"), self.value("c2"))
+
+    def misfit_on(self, delays: Sequence[int], max_doppler: float, design_doppler: float) -> str:
+        """A waveform is built before it meets its channel, so its default c1 may not suit that."""
+        size, taps = self.num_samples, max(delays) - min(delays) + 1
+        rates = self.value("c1"), matched_c1(size, design_doppler)
+        ours, suitable = (round(2 * size * c1) for c1 in rates)
+        overlap = taps > 1 and (ours < suitable or suitable * taps <= size < ours * taps)
+        return (self.has_default_c1 and overlap) * (
+            f"c1={ours}/{2 * size} is the default for the paper's channel, and lets the paths "
+            f"of this one overlap, whose Dopplers reach {max_doppler:.3g}; build the waveform "
+            f"with c1={suitable}/{2 * size}, as NAFDM.matched and the commands do"
+        )
 
     @property
     def name(self) -> str:
         """The name that the settings earn, so that no curve is mislabelled by a preset."""
+        if not self.is_stock:
+            return super().name
         alpha, c1, c2 = (self.value(name) for name in ("alpha", "c1", "c2"))
         if c1 == c2 == 0:
             return "OFDM" if alpha == 1 else "SEFDM"
@@ -134,8 +156,10 @@ class NAFDM(Waveform):
             return None
         return phasor(self.current("c1") * (time**2 - (time % self.num_samples) ** 2).double())
 
-    def fast_form(self) -> FastForm:
+    def fast_form(self) -> FastForm | None:
         """The correlation is C[i, j] = exp(-j 2 pi c2 (i^2 - j^2)) F_alpha(i - j) / N."""
+        if not may_stand_in(self, DEFINITION, "fast_form"):
+            return None
         count, size, alpha = self.num_subcarriers, self.num_samples, self.current("alpha")
         first, second = self._chirps(self.device)
         fourier = chirp_z(size, alpha, self.device, count)

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from nafdm_torch import checks
-from nafdm_torch.waveforms.base import Waveform
+from nafdm_torch.stock import may_stand_in
+from nafdm_torch.waveforms.base import DEFINITION, Waveform
 from nafdm_torch.waveforms.nafdm import OFDM
 from nafdm_torch.waveforms.slots import Slots
 
@@ -33,13 +34,15 @@ class OFDMSlot(Waveform):
 
     @property
     def name(self) -> str:
-        return "OFDM"
+        return "OFDM" if self.is_stock else super().name
 
     @property
     def size_in_words(self) -> str:
         return f"{self.num_symbols} symbols of {self.fft_size} subcarriers"
 
-    def slot_waveform(self) -> Waveform:
+    def slot_waveform(self) -> Waveform | None:
+        if not may_stand_in(self, DEFINITION, "slot_waveform"):
+            return None
         return OFDM(self.fft_size, cp_length=self.cp_length)
 
     def modulate(self, symbols: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """OTFS with rectangular pulses, and its bandwidth-compressed variant."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from nafdm_torch import checks
 from nafdm_torch.errors import InputError
-from nafdm_torch.waveforms.base import Waveform
+from nafdm_torch.waveforms.base import DelayDopplerGrid, Waveform
 from nafdm_torch.waveforms.fourier import compressed_dft
 from nafdm_torch.waveforms.slots import Slots
 
@@ -70,6 +71,8 @@ class NOTFS(Waveform):
 
     @property
     def name(self) -> str:
+        if not self.is_stock:
+            return super().name
         return "OTFS" if self.value("alpha") == 1 else "nOTFS"
 
     @property
@@ -79,6 +82,30 @@ class NOTFS(Waveform):
     @property
     def frame_prefix(self) -> int:
         return self.cp_length if self.prefix == "cyclic" else 0
+
+    def delay_doppler_grid(self) -> DelayDopplerGrid:
+        return DelayDopplerGrid(self.delay_bins, self.doppler_bins)
+
+    def misfit_on(self, delays: Sequence[int], max_doppler: float, design_doppler: float) -> str:
+        """Delays and Dopplers beyond the grid alias, which costs it diversity."""
+        size, span = self.num_subcarriers, max(delays) - min(delays)
+        sizes = range(span + 1, size + 1)
+        fitting = [n for n in sizes if size % n == 0 and size // n >= 2 * max_doppler]
+        best = min(fitting, key=lambda n: abs(math.log(n**2 / size)), default=None)
+        return (self.delay_bins not in fitting) * (
+            f"a grid of {self.delay_bins} delay bins and {self.doppler_bins} Doppler bins does not "
+            f"hold this channel, whose delays span {span} samples and whose Dopplers span "
+            f"{2 * max_doppler:.3g} bins; set "
+            + (f"waveform.delay_bins={best}" if best else "a longer frame")
+        )
+
+    def energy_on(self, subcarriers: Tensor) -> float:
+        """With compression, the symbols have the energy 1 only on average."""
+        if len(subcarriers) == self.num_subcarriers:
+            return super().energy_on(subcarriers)
+        bins, counts = (subcarriers % self.delay_bins).to(self.device).unique(return_counts=True)
+        energies = [self.subcarriers(part).abs().square().sum(-1) for part in bins.split(64)]
+        return (torch.cat(energies) * counts).sum().item()
 
     def zero_padding(self) -> Tensor | None:
         if self.prefix != "zeros" or not self.cp_length:

@@ -1,10 +1,8 @@
 """Counts of multiplications, against counts by hand."""
 
 import cProfile
-import importlib
 import sys
 from dataclasses import replace
-from operator import attrgetter
 
 import numpy as np
 import pytest
@@ -16,7 +14,6 @@ from torch import nn
 
 import nafdm_torch as nt
 from nafdm_torch.analysis import count_multiplications
-from nafdm_torch.analysis.algorithm_costs import FORMULAS
 
 LINK, N = paper_link(), 32
 
@@ -121,7 +118,7 @@ def test_windows_count_alike_as_a_kernel_and_in_torch():
     assert compiled == pytest.approx(plain, rel=0.01)
 
 
-def test_every_algorithm_of_ours_has_a_formula_and_every_formula_a_function():
+def test_every_algorithm_of_ours_has_a_formula():
     ours = [getattr(nt.detectors, name) for name in nt.detectors.__all__]
     ours = [cls for cls in ours if isinstance(cls, type) and issubclass(cls, nt.Detector)]
     steps = nt.detectors.Steps.of(LINK, 4 * N * N)
@@ -129,9 +126,6 @@ def test_every_algorithm_of_ours_has_a_formula_and_every_formula_a_function():
         detector = cls(nt.OFDM(N), LINK.constellation) if cls is nt.OneTap else on(LINK, cls)
         least = steps.transform if cls is nt.OneTap else steps.equalizer
         assert detector.known_cost(steps).multiplications > least
-    for module, name in FORMULAS:
-        function = attrgetter(name)(importlib.import_module(module))
-        assert (function.__module__, function.__qualname__) == (module, name)
 
 
 @pytest.mark.parametrize("cls", [nt.UnfoldedEP, nt.BeamSearch])

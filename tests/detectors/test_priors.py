@@ -9,8 +9,8 @@ import torch
 from support import DOUBLE, paper_link, seeded
 
 import nafdm_torch as nt
-from nafdm_torch.detectors.common.networks import detect_with
 from nafdm_torch.detectors.common.weights import identify
+from nafdm_torch.receivers.adapter import Adapter
 
 TAKERS = [nt.MMSE, nt.UnfoldedEP, nt.UnfoldedVAMP, nt.WindowedEP, nt.BeamSearch]
 every_taker = pytest.mark.parametrize("cls", TAKERS)
@@ -105,7 +105,10 @@ def test_the_others_refuse_a_prior(cls):
     link = paper_link()
     detector, seen = cls(link.waveform, link.constellation), link(2, 9.0, seeded()).observation
     with pytest.raises(nt.InputError, match=f"{cls.__name__} takes no prior; MMSE"):
-        detect_with(detector, link.waveform, link.constellation, *seen, prior=torch.zeros(2, 64))
+        received, channel, noise_var = seen
+        Adapter(detector)(
+            nt.Reception(link.transmitter, received, noise_var, channel, torch.zeros(2, 64))
+        )
     if isinstance(detector, nt.Detector):
         with pytest.raises(nt.InputError, match="takes no prior"):
             detector(*seen, prior=torch.zeros(2, 64))

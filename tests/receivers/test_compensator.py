@@ -140,7 +140,7 @@ def test_a_receiver_may_go_round_it_or_inside_it(antennas):
         # The estimate is of the channel alone, without the amplifier's gain and phase.
         assert frames.channel.squared_distance(found.channel).mean() < 2e-3
     (row,) = nt.evaluate(link, {"it": outside}, 30, None, 4).rows()
-    assert row["nmse"] < 5e-3 and not row.get("known_data_nmse")
+    assert row["nmse"] < 5e-3 and "nmse_known_data" not in row
 
 
 @pytest.mark.slow
@@ -229,9 +229,6 @@ def test_what_cannot_work_is_refused():
     shaped = nt.Link(nt.NAFDM(8, learnable=True), nt.QAM(4), **RADIO)
     with pytest.raises(nt.InputError, match="learnable waveform"):
         nt.train(shaped, nt.Compensator(shaped, vamp(shaped)))
-    coded = link.with_code(nt.LDPCCode(link.frame_bits, "1/2", link.frame_bits))
-    with pytest.raises(nt.InputError, match="passes go round"):
-        nt.Compensator(coded, nt.TurboReceiver(coded, vamp(link)))
     with pytest.raises(nt.InputError, match="inside another"):
         nt.Compensator(link, nt.Canceller(link, vamp(link)))
 

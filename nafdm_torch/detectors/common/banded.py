@@ -39,22 +39,22 @@ def solve(samples: Tensor, channel: ArrayChannel, noise_var: Tensor) -> tuple[Te
     length, time = -(-size // count), torch.arange(size + reach, device=samples.device)
     block = time * count // size
     place = time + (block * size).neg().div(count, rounding_mode="floor")
-    slots = (block * length + place)[:size]
+    positions = (block * length + place)[:size]
 
     later = time[:size] + time[: reach + 1, None]
-    entries = 2 * length * slots + length * (block[later] - block[:size]) + place[later]
+    entries = 2 * length * positions + length * (block[later] - block[:size]) + place[later]
     rows = diagonals.new_zeros(len(samples), 2 * count * length**2, streams, streams)
     rows = rows.index_add(1, entries.flatten(), diagonals.flatten(1, 2))
     rows = rows.unflatten(1, (count, length, 2 * length)).transpose(3, 4)
     upper, onward = rows.flatten(4).flatten(2, 3).chunk(2, -1)
     loading = noise_var.new_ones(len(samples), count * length, streams)
-    loading = loading.index_copy(1, slots, noise_var[:, None, None].expand(-1, size, streams))
+    loading = loading.index_copy(1, positions, noise_var[:, None, None].expand(-1, size, streams))
     own = upper + upper.mH + torch.diag_embed(loading.reshape(upper.shape[:-1]))
 
-    spread = samples.new_zeros(loading.shape).index_copy(1, slots, samples.mT)
+    spread = samples.new_zeros(loading.shape).index_copy(1, positions, samples.mT)
     solved, inverse = _reduce(Blocks(own, onward), spread.reshape(*own.shape[:-1], 1))
     variances = inverse.own.diagonal(dim1=-2, dim2=-1).real.reshape(loading.shape)
-    return solved.reshape(loading.shape)[:, slots].mT, variances[:, slots].sum(1)
+    return solved.reshape(loading.shape)[:, positions].mT, variances[:, positions].sum(1)
 
 
 def _diagonals(channel: ArrayChannel) -> Tensor:

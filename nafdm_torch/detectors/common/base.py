@@ -1,27 +1,29 @@
 """What every detector shares: shapes, precision, memory, and the choice of backend."""
 
 import math
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from nafdm_torch import checks
+from nafdm_torch import checks, metering
 from nafdm_torch.channels.channel import Channel
 from nafdm_torch.constellation import QAM
 from nafdm_torch.description import Described
-from nafdm_torch.detectors.common.costs import Cost, Steps
+from nafdm_torch.detectors.common.costs import Cost, Steps, charged_frames
 from nafdm_torch.detectors.common.detection import Detection, Layer, as_layers, decided
-from nafdm_torch.detectors.common.networks import in_usable_precision
 from nafdm_torch.detectors.common.observation import (
     MAX_ASSUMED_SNR,
     SINGLE_PRECISION_SNR,
     Observation,
     conditioned,
 )
+from nafdm_torch.detectors.common.precision import Precision
 from nafdm_torch.detectors.common.priors import MAX_PRIOR, flat_prior, no_prior, takes_prior
 from nafdm_torch.errors import InputError
+from nafdm_torch.stock import kernel_may_run, may_stand_in
 from nafdm_torch.transforms import as_written, needs_derivatives
 from nafdm_torch.waveforms import Waveform
 
@@ -52,6 +54,8 @@ class Detector(Described):
     needs_unit_scale = False
     #: Whether it errs so rarely that a receiver can take what its symbols leave for noise.
     leaves_only_noise = False
+    #: Whether it works one axis at a time, so that the points must be those of plain QAM.
+    needs_square_qam: Any = False
     #: The methods that the algorithm is made of. A subclass that overrides one has another
     #: algorithm, so the kernel and the cost that it inherits are not used.
     algorithm: ClassVar[tuple[str, ...]] = ("detect",)
@@ -64,6 +68,7 @@ class Detector(Described):
         self.constellation = constellation
         self.backend = checks.one_of("backend", backend, ("auto", "torch"))
         self.memory_mib = checks.positive_number("memory_mib", memory_mib)
+        self._precision = Precision()
 
     def detect(
         self, received: Tensor, channel: Channel, noise_var: Tensor
@@ -102,10 +107,18 @@ class Detector(Described):
 
     def usable_launch(self) -> "Launch | None":
         """:meth:`launch`, if that serves the waveform."""
-        launch = self.launch()
-        return (
-            None if launch and self.waveform.prefixed_slots and not launch.takes_slots else launch
-        )
+        launch, slots = self.launch(), self.waveform.prefixed_slots
+        return None if launch and slots and not launch.takes_slots else launch
+
+    def may_compile(self, *inputs: Tensor | None) -> bool:
+        """Whether a kernel that it inherits or has may stand in for :meth:`detect`."""
+        parts = self.waveform, self.constellation
+        current = self._is_current("launch", "run_compiled")
+        return current and kernel_may_run(self.backend, parts, *inputs, *self.parameters())
+
+    def rough(self) -> "Detector":
+        """A quicker form on the same weights, for a first look at badly distorted frames."""
+        return self
 
     def cost(self, steps: Steps) -> Cost | None:
         """Of one frame. With None, the torch operations are counted, and the time is measured."""
@@ -143,7 +156,7 @@ class Detector(Described):
         """
         if prior is not None and not takes_prior(self.detect):
             raise no_prior(type(self).__name__)
-        self.check_antennas(channel.num_antennas, channel.num_streams)
+        self.check_link(channel.num_antennas, channel.num_streams)
         qam, channel = self.constellation, self.waveform.behind_prefix(channel)
         shape, seen = Observation.of(self.waveform.num_samples, received, channel, noise_var)
         seen = seen._replace(received=self.waveform.without_prefixes(seen.received))
@@ -167,8 +180,13 @@ class Detector(Described):
             found = replace(decided(whole, qam, trace), budget_hit=found.budget_hit)
         return found.unflattened(shape)
 
-    def check_antennas(self, antennas: int, streams: int) -> None:
-        """Refuse more than :meth:`max_streams`."""
+    def check_link(self, antennas: int, streams: int) -> None:
+        """Refuse an alphabet that it cannot take, and more than :meth:`max_streams`."""
+        if self.needs_square_qam and not self.constellation.is_square:
+            raise InputError(
+                f"{type(self).__name__} decides one axis at a time, so it needs plain QAM and not "
+                f"{self.constellation.name}; use mmse, soft_id, unfolded_ep or unfolded_vamp"
+            )
         if streams > (most := self.max_streams(antennas)):
             raise InputError(
                 f"{type(self).__name__} cannot tell {streams} streams apart at {antennas} x "
@@ -185,7 +203,8 @@ class Detector(Described):
         size = self.waveform.num_subcarriers
         matrix = 16 * size * max(size, self.waveform.num_samples) * streams * max(streams, antennas)
         checks.fits_in_memory(
-            f"{type(self).__name__} with dense matrices at num_subcarriers={size}",
+            f"{type(self).__name__} with dense matrices at num_subcarriers={size}"
+            + f" on {antennas} x {streams} antennas" * (antennas * streams > 1),
             (self.dense_matrices or 0) * matrix,
             "lower num_subcarriers, or use windowed_ep, unfolded_vamp or soft_id, which need none",
         )
@@ -194,42 +213,55 @@ class Detector(Described):
 
     def _is_current(self, *methods: str) -> bool:
         """Whether one of these was written with the last change to the algorithm, or after it."""
-        names = {*self.algorithm, *methods}
         # A wrapper round one object's detect, which watches its calls, is no other algorithm.
-        holders = vars(self).keys() - {"detect"}, *(vars(cls).keys() for cls in type(self).__mro__)
-        owner = next(held for held in holders if names & held)
-        return any(method in owner for method in methods)
+        patched = vars(self).keys() & {*self.algorithm, *methods} - {"detect"}
+        return may_stand_in(self if patched else type(self), self.algorithm, *methods)
+
+    def _charged(self, channel: Channel, exact: bool) -> AbstractContextManager[None]:
+        """Where more comes on top of a detector's cost, that cost is still what its kernel does."""
+        if (meter := metering.running.get()) is not None:
+            cost = self.known_cost(Steps.between(self.waveform, channel, meter.transform))
+            if cost is not None and (cost.exact or not exact):
+                return charged_frames(self.waveform, channel, lambda _: cost.multiplications)
+        return nullcontext()
 
     def _answer(
         self, seen: Observation, delicate: Tensor, trace: bool, prior: Tensor | None
     ) -> Detection:
         received, channel, noise_var = seen
-        gradients = needs_derivatives(received, channel.taps, noise_var, prior, *self.parameters())
-        compiled = self.backend == "auto" and received.is_cpu and not (trace or gradients)
-        if compiled and (found := self._compiled(seen, delicate, prior)) is not None:
-            return found
-        whole = self.dense_matrices == 0 or (gradients and self.dense_matrices is None)
-        pairs = channel.num_antennas, channel.num_streams
-        step = len(received) if whole else self.frames_at_once(*pairs)
-        return self._run_torch(seen, step, bool(delicate.any()), trace, prior)
+        with self._charged(channel, exact=True):
+            if not trace and (found := self._compiled(seen, delicate, prior)) is not None:
+                return found
+            gradients = needs_derivatives(
+                received, channel.taps, noise_var, prior, *self.parameters()
+            )
+            whole = self.dense_matrices == 0 or (gradients and self.dense_matrices is None)
+            pairs = channel.num_antennas, channel.num_streams
+            step = len(received) if whole else self.frames_at_once(*pairs)
+            return self._run_torch(seen, step, bool(delicate.any()), trace, prior)
 
     @as_written
     def _compiled(
         self, seen: Observation, delicate: Tensor, prior: Tensor | None
     ) -> Detection | None:
-        current = self._is_current("launch", "run_compiled")
-        return self.run_compiled(seen, delicate, prior) if current else None
+        received, channel, noise_var = seen
+        known = channel.suits_kernels() and self.may_compile(
+            received, channel.taps, noise_var, prior
+        )
+        return self.run_compiled(seen, delicate, prior) if known else None
 
     def _run_kernel(
         self, launch: "Launch", seen: Observation, delicate: Tensor, prior: Tensor | None, size: int
     ) -> Detection:
         """Kernels know the default labels alone."""
         qam = self.constellation
-        if qam.labels == "default":
-            return Detection(*launch.run(*seen, delicate, prior, size))
-        prior = None if prior is None else qam.to_default_labels(prior)
-        symbols, _, logits = launch.run(seen.received / qam.turn, *seen[1:], delicate, prior, size)
-        return decided((Layer(qam.from_default_labels(logits), symbols),), qam, False)
+        with self._charged(seen.channel, exact=False):
+            if qam.labels == "default":
+                return Detection(*launch.run(*seen, delicate, prior, size))
+            prior = None if prior is None else qam.to_default_labels(prior)
+            seen = seen._replace(received=seen.received / qam.turn)
+            symbols, _, logits = launch.run(*seen, delicate, prior, size)
+            return decided((Layer(qam.from_default_labels(logits), symbols),), qam, False)
 
     def _run_torch(
         self, seen: Observation, step: int, double: bool, trace: bool, prior: Tensor | None
@@ -238,9 +270,8 @@ class Detector(Described):
         for start in range(0, len(seen.received), step):
             chosen = slice(start, start + step)
             part = seen.part(chosen).to(torch.complex128 if double else dtype)
-            answer = in_usable_precision(
-                self, "detect", part, None if prior is None else prior[chosen]
-            )
+            known = None if prior is None else prior[chosen]
+            answer = part.given_to(self, self.detect, self._precision, known)
             if isinstance(answer, Detection):
                 hits += [] if answer.budget_hit is None else [answer.budget_hit]
                 answer = answer.stages

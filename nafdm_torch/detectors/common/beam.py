@@ -18,7 +18,7 @@ LEAST_VARIANCE = 0.2
 MAX_MISFIT = 4.0
 
 
-class Evidence(NamedTuple):
+class Rivals(NamedTuple):
     """What a search found. The first two have the signs of the best path's logits.
 
     Attributes:
@@ -36,7 +36,7 @@ class Evidence(NamedTuple):
     nodes: Tensor
 
     @classmethod
-    def in_a_row(cls, parts: Sequence["Evidence"]) -> "Evidence":
+    def in_a_row(cls, parts: Sequence["Rivals"]) -> "Rivals":
         """Of one stretch after another."""
         *by_symbol, nodes = zip(*parts, strict=True)
         return cls._make((*(torch.cat(same, 1) for same in by_symbol), torch.stack(nodes).sum(0)))
@@ -72,7 +72,7 @@ class Beam(NamedTuple):
 
     def search(
         self, gram: Tensor, matched: Tensor, scores: Tensor, width: int, wanted: int
-    ) -> Evidence:
+    ) -> Rivals:
         """Decide the first ``wanted`` symbols, a stretch at a time.
 
         A stretch looks three quarters of ``width`` ahead, and decides half of ``width``. The last
@@ -106,9 +106,9 @@ class Beam(NamedTuple):
             expected = count * qam.num_axes / 2
             misfit = (squared_magnitude(gaps[:, now]).sum(-1) - expected) / expected**0.5
             listed, dropped = (self._by_bit(t[:, :count], best[:, :count]) for t in tables)
-            parts.append(Evidence(listed, dropped, misfit[:, None].expand(-1, count), nodes))
+            parts.append(Rivals(listed, dropped, misfit[:, None].expand(-1, count), nodes))
             done += count
-        return Evidence.in_a_row(parts)
+        return Rivals.in_a_row(parts)
 
     def _grow(self, factor: Tensor, gaps: Tensor, costs: Tensor) -> tuple[Tensor, ...]:
         """The best path's levels ``[B, n, axes]``, the nodes, and two tables shaped as ``costs``.

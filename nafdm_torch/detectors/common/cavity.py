@@ -2,10 +2,13 @@
 
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
 
-from nafdm_torch.detectors.common.networks import weights_precision
-from nafdm_torch.errors import InputError
+from nafdm_torch import checks
+from nafdm_torch.detectors.common.precision import weights_precision
+from nafdm_torch.metering import counted
+from nafdm_torch.stock import may_stand_in
 
 
 class Cavity(NamedTuple):
@@ -52,21 +55,16 @@ class ScoresLevels(nn.Module):
 
     @property
     def has_own_scores(self) -> bool:
-        return getattr(self.score_levels, "__func__", None) is not ScoresLevels.score_levels
+        return not may_stand_in(self, ["score_levels"])
+
+    @property
+    def needs_square_qam(self) -> bool:
+        return self.has_own_scores
 
     def _own_scores(self, cavity: Cavity) -> Tensor:
         dtype = (weights_precision(self) or cavity.scores.dtype).to_real()
-        given = Cavity._make(
-            part.to(dtype) if isinstance(part, Tensor) else part for part in cavity
-        )
-        scores, wanted = self.score_levels(given), list(cavity.scores.shape)
-        if not isinstance(scores, Tensor):
-            found = f"a {type(scores).__name__}"
-        elif not scores.is_floating_point() or list(scores.shape) != wanted:
-            found = f"{scores.dtype} of the shape {list(scores.shape)}"
-        else:
-            return scores.to(cavity.scores.dtype)
-        raise InputError(
-            f"{type(self).__name__}.score_levels returned {found}, but must return real scores of "
-            f"the shape {wanted}, as cavity.scores are"
-        )
+        given = Cavity._make(part.to(dtype) if torch.is_tensor(part) else part for part in cavity)
+        with counted():
+            scores, name = self.score_levels(given), f"{type(self).__name__}.score_levels"
+        checks.answer(name, scores, "real scores", cavity.scores.shape, ", as cavity.scores are")
+        return scores.to(cavity.scores.dtype)

@@ -3,13 +3,17 @@
 Each formula is for the efficient form: banded solves, and half of a Hermitian matrix.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 import numpy as np
 
+from nafdm_torch.channels import Channel
 from nafdm_torch.constellation import QAM
 from nafdm_torch.link import Link
+from nafdm_torch.metering import charged
+from nafdm_torch.waveforms import Waveform
 
 # For each level of each axis: its score takes two, its weight one, and the moments two.
 PER_LEVEL = 5
@@ -60,6 +64,11 @@ class Steps(NamedTuple):
             link.waveform.num_subcarriers,
         )
 
+    @classmethod
+    def between(cls, waveform: Waveform, channel: Channel, transform: float) -> "Steps":
+        sizes = channel.num_antennas, channel.num_streams, waveform.num_subcarriers
+        return cls(channel.num_samples, transform, channel.delays, *sizes)
+
     @property
     def symbols(self) -> int:
         return self.streams * (self.subcarriers or self.size)
@@ -106,8 +115,15 @@ class Steps(NamedTuple):
         return count and self.link + weighting + count * each
 
 
+def charged_frames(
+    waveform: Waveform, channel: Channel, each: Callable[[Steps], float]
+) -> AbstractContextManager[None]:
+    """A block that costs ``each(steps)`` for every frame of a flat batch with this channel."""
+    return charged(lambda one: len(channel.taps) * each(Steps.between(waveform, channel, one)))
+
+
 def decisions(qam: QAM, symbols: int) -> float:
-    return PER_LEVEL * symbols * qam.num_axes * qam.num_levels
+    return PER_LEVEL * symbols * qam.num_axes * (qam.num_levels if qam.is_square else qam.order)
 
 
 def ep_layers(qam: QAM, symbols: int, layers: int) -> float:

@@ -1,15 +1,15 @@
 """A detector's answer, and the forms in which a network may give it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from nafdm_torch import checks
 from nafdm_torch.channels import Channel
 from nafdm_torch.constellation import QAM
-from nafdm_torch.errors import InputError
 
 
 class Layer(NamedTuple):
@@ -58,8 +58,12 @@ class Detection:
         return self.layers or (Layer(self.logits, self.symbols),)
 
     def unflattened(self, shape: torch.Size) -> "Detection":
-        """With the batch dimensions ``shape`` in place of the first."""
-        return combined([self], lambda flat: flat.reshape((*shape, *flat.shape[1:])))
+        """With the batch dimensions ``shape`` in place of the first. A payload has all but one."""
+        frames = replace(self, payload=None)
+        found = combined([frames], lambda flat: flat.reshape((*shape, *flat.shape[1:])))
+        if self.payload is None:
+            return found
+        return replace(found, payload=self.payload.reshape(*shape[:-1], self.payload.shape[-1]))
 
 
 def combined(answers: Sequence[Detection], function: Callable[..., Tensor]) -> Detection:
@@ -96,7 +100,8 @@ def as_detection(
     bits = (answer.bits if hasattr(answer, "bits") else logits > 0).to(torch.int8)
     hits, channel = getattr(answer, "budget_hit", None), getattr(answer, "channel", None)
     estimate = channel if isinstance(channel, Channel) else None
-    return Detection(symbols, bits, logits, layers if trace else (), hits, estimate)
+    noise_var = answer.noise_var if type(answer) is Detection else None
+    return Detection(symbols, bits, logits, layers if trace else (), hits, estimate, noise_var)
 
 
 def as_layers(answer: Any, qam: QAM, shape: tuple[int, int], name: str) -> list[Layer]:
@@ -104,20 +109,12 @@ def as_layers(answer: Any, qam: QAM, shape: tuple[int, int], name: str) -> list[
     several = isinstance(answer, list | tuple) and not isinstance(answer, Layer) and len(answer)
     layers, wanted = [], [shape[0], shape[1] * qam.bits_per_symbol]
     for stage in answer if several else [answer]:
-        logits = stage.logits if isinstance(stage, Layer) else stage
-        if not isinstance(logits, Tensor):
-            found = f"a {type(logits).__name__}"
-        elif not logits.is_floating_point() or list(logits.shape) != wanted:
-            found = f"{logits.dtype} of the shape {list(logits.shape)}"
-        else:
-            logits = logits.to(torch.promote_types(logits.dtype, torch.float32))
-            plain = not isinstance(stage, Layer)
-            layers.append(Layer(logits, qam.soft_symbols(logits)) if plain else stage)
-            continue
-        raise InputError(
-            f"the detector {name} returned {found}, but must return real logits of the shape "
-            f"{wanted}; constellation.demap(symbols, variance) turns symbols into those"
-        )
+        whole = isinstance(stage, Layer)
+        logits = stage.logits if whole else stage
+        way = "; constellation.demap(symbols, variance) turns symbols into those"
+        checks.answer(f"the detector {name}", logits, "real logits", wanted, way)
+        logits = logits.to(torch.promote_types(logits.dtype, torch.float32))
+        layers.append(stage if whole else Layer(logits, qam.soft_symbols(logits)))
     return layers
 
 

@@ -9,7 +9,8 @@ from nafdm_torch.channels import ArrayChannel, Channel
 from nafdm_torch.channels.array import as_array
 from nafdm_torch.detectors.common import banded
 from nafdm_torch.detectors.common.observation import Observation, conditioned
-from nafdm_torch.transforms import as_written, needs_derivatives, needs_plain_torch
+from nafdm_torch.stock import kernel_may_run
+from nafdm_torch.transforms import as_written, needs_plain_torch
 from nafdm_torch.waveforms import Waveform
 
 
@@ -34,12 +35,12 @@ def _in_one_precision(waveform: Waveform, seen: Observation, backend: str) -> tu
     received = seen.received.reshape(len(seen.noise_var), *channel.received_shape)
     loading = seen.noise_var * crowding
     seen = Observation(received, channel, loading)
-    inputs = (received, channel.taps, loading, *waveform.parameters())
+    inputs = received, channel.taps, loading
     compiled = backend != "torch" and received.is_cpu and not needs_plain_torch(*inputs)
-    if compiled:
+    if whole := not slots and kernel_may_run(backend, [waveform], *inputs):
         from nafdm_torch.kernels import front_end, tables
 
-    if compiled and not slots and not needs_derivatives(*inputs) and tables.is_compact(waveform):
+    if whole and tables.is_compact(waveform):
         symbols, traces = front_end.solve(*seen, waveform)
     else:
         samples, traces = _time_samples(*(seen.by_slot(slots) if slots else seen), compiled)

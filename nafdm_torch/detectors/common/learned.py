@@ -12,11 +12,12 @@ from torch import Tensor, nn
 from nafdm_torch import checks
 from nafdm_torch.constellation import QAM
 from nafdm_torch.detectors.common.base import Detector
-from nafdm_torch.detectors.common.former import formerly
 from nafdm_torch.detectors.common.observation import MAX_ASSUMED_SNR
+from nafdm_torch.detectors.common.origin import noted
 from nafdm_torch.detectors.common.pretrained import pretrained
 from nafdm_torch.detectors.common.recipes import Recipe
 from nafdm_torch.errors import InputError
+from nafdm_torch.stock import is_ours
 from nafdm_torch.waveforms import Waveform
 
 
@@ -57,10 +58,10 @@ class LearnedDetector(Detector):
         """Untrained, at the start values of its recipe, as ``train.py`` builds it."""
         start = Recipe.of(cls).start_options(constellation)
         plain = partial(cls, waveform, constellation, **options)
-        if cls.__module__.startswith("nafdm_torch."):
+        if is_ours(cls):
             return plain(**(start | options))
         try:
-            return formerly(plain(**(start | options)), plain)
+            return noted(plain(**(start | options)), made_by="for_training", options=options)
         except TypeError:  # The subclass does not take the start values, or sets its own.
             return plain()
 

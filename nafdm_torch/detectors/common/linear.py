@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from nafdm_torch.channels import Channel
+from nafdm_torch.detectors.common.costs import charged_frames
 from nafdm_torch.detectors.common.system import LinearSystem
 from nafdm_torch.waveforms import Waveform
 
@@ -18,8 +19,9 @@ def regularised_inverse(gram: Tensor, diagonal: Tensor) -> Tensor:
 
 def matched_filter(waveform: Waveform, received: Tensor, channel: Channel) -> tuple[Tensor, Tensor]:
     """G = F^H F ``[B, K, K]`` and F^H r ``[B, K]``, from one F."""
-    link = LinearSystem(waveform, channel).matrix()
-    return link.mH @ link, (link.mH @ received.flatten(1)[..., None])[..., 0]
+    with charged_frames(waveform, channel, lambda steps: steps.system):
+        link = LinearSystem(waveform, channel).matrix()
+        return link.mH @ link, (link.mH @ received.flatten(1)[..., None])[..., 0]
 
 
 def real_system(

@@ -7,14 +7,13 @@ from typing import Any
 import torch
 from torch import nn
 
-from nafdm_torch.coding import LDPCCode
 from nafdm_torch.constellation import QAM
 from nafdm_torch.description import differences
 from nafdm_torch.detectors.common.base import Detector
+from nafdm_torch.detectors.common.origin import origin_of
+from nafdm_torch.detectors.common.weights import learned_digest
 from nafdm_torch.errors import InputError, LinkMismatchWarning
 from nafdm_torch.link import Link
-from nafdm_torch.pilots import Framing
-from nafdm_torch.streams import Stream, generator_for
 from nafdm_torch.waveforms import Waveform
 
 # A mismatch 80 dB below the signal, such as the rounding of a setting, moves no curve.
@@ -27,17 +26,18 @@ def refuse_mismatch(name: str, detector: Any, link: Link, only_warn: bool = Fals
         raise InputError(f"the detector {name} must be an nn.Module, but is {detector!r}")
     for layer in detector.modules():
         if isinstance(layer, Detector):
-            layer.check_antennas(link.antennas.receive, link.antennas.transmit)
+            layer.check_link(link.antennas.receive, link.antennas.transmit)
     found = [
         *_mismatches(detector, "waveform", link.waveform, Waveform, _same_waveform),
         *_mismatches(detector, "modulation", link.constellation, QAM, _same_alphabet),
     ]
-    framing = getattr(detector, "framing", None)
-    if isinstance(framing, Framing) and not (link.framing and framing.sends_as(link.framing)):
-        found.append("another pilot")
-    code = getattr(detector, "code", None)
-    if isinstance(code, LDPCCode) and not (link.code and _same_code(code, link.code)):
-        found.append("another code")
+    stages: list[Any] = [one for one in detector.modules() if getattr(one, "is_stage", False)]
+    found += dict.fromkeys(line for stage in stages for line in stage.mismatches(name, link))
+    loaded = {origin_of(layer).transmitter for layer in detector.modules()} - {""}
+    now = loaded and learned_digest(link.waveform, link.constellation)
+    if now and loaded != {now} and not found:
+        message = f"the transmitter has changed since {name} was loaded with its learned values"
+        warnings.warn(message, LinkMismatchWarning, stacklevel=4)
     if found:
         message = f"the detector {name} was built for another link, with {', '.join(found)}"
         if not only_warn:
@@ -65,17 +65,11 @@ def _same_waveform(ours: Waveform, sent: Waveform) -> bool:
     """By what they do, since presets and users' classes name one waveform in many ways."""
     if (ours.num_subcarriers, ours.num_samples) != (sent.num_subcarriers, sent.num_samples):
         return False
-    generator = generator_for(Stream.ANALYSIS, 0)
-    probe = torch.randn(1, sent.num_subcarriers, dtype=torch.complex128, generator=generator)
-    first, second = (
-        waveform.modulate(probe.to(waveform.device)).cpu() for waveform in (ours, sent)
-    )
-    return bool((first - second).norm() <= TOLERANCE * probe.norm())
+    first, second = (waveform.probed()[0].cpu() for waveform in (ours, sent))
+    return bool((first - second).norm() <= TOLERANCE * second.norm())
 
 
+@torch.no_grad()
 def _same_alphabet(ours: QAM, sent: QAM) -> bool:
-    return (ours.order, ours.labels) == (sent.order, sent.labels)
-
-
-def _same_code(ours: LDPCCode, sent: LDPCCode) -> bool:
-    return ours.describe() == sent.describe()
+    first, second = (qam.points.to("cpu", torch.complex128) for qam in (ours, sent))
+    return ours.order == sent.order and torch.allclose(first, second, 0, TOLERANCE)

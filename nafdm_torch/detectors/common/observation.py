@@ -1,14 +1,15 @@
 """What a receiver is handed: checked, flattened to one batch, and kept within float precision."""
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from nafdm_torch.channels.array import check_frames
 from nafdm_torch.channels.channel import Channel, broadcast
+from nafdm_torch.detectors.common.precision import Precision
 from nafdm_torch.errors import InputError
 from nafdm_torch.transforms import refuse_vmap
 from nafdm_torch.waveforms import Waveform
@@ -63,6 +64,24 @@ class Observation(NamedTuple):
 
     def part(self, index: slice | Tensor) -> "Observation":
         return Observation(self.received[index], self.channel[index], self.noise_var[index])
+
+    def given_to(
+        self,
+        module: nn.Module,
+        call: Callable[..., Any],
+        precision: Precision,
+        prior: Tensor | None,
+    ) -> Any:
+        """What ``call``, which is the module's code, makes of these frames and any prior."""
+
+        def answer(seen: Observation) -> Any:
+            if prior is None:
+                return call(*seen)
+            return call(*seen, prior=prior[: len(seen.received)].to(seen.noise_var))
+
+        few = torch.arange(min(2, len(self.received)))
+        dtype = precision.usable(module, self.received.dtype, lambda: answer(self.part(few)))
+        return answer(self if dtype == self.received.dtype else self.to(dtype))
 
 
 def flat_frames(

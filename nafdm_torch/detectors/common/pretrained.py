@@ -1,14 +1,13 @@
 """Which shipped weights ``pretrained`` stands for on a link."""
 
 import warnings
-from functools import partial
 from typing import Any
 
 from nafdm_torch.constellation import QAM
 from nafdm_torch.detectors.common import weights
-from nafdm_torch.detectors.common.former import formerly
-from nafdm_torch.errors import LinkMismatchWarning
-from nafdm_torch.link import describe_transmitter
+from nafdm_torch.detectors.common.origin import noted
+from nafdm_torch.errors import InputError, LinkMismatchWarning
+from nafdm_torch.transmitter import describe_transmitter
 from nafdm_torch.waveforms import Waveform
 
 # By the start of a file's name, and for each order: the alphas at which it does no harm. Beyond
@@ -45,18 +44,37 @@ def pretrained(
     cls: type, waveform: Waveform, qam: QAM, link: dict[str, Any] | None = None, **options: Any
 ) -> Any:
     """With the nearest weights that serve, and a warning of how the described ``link`` differs."""
-    nearest, *others = weights.shipped_by_distance(cls, waveform, qam)
-    stored = next((one for one in (nearest, *others) if serves(one, waveform, qam)), None)
+    shipped = shipped_by_distance(cls, waveform, qam)
+    stored = next((one for one in shipped if serves(one, waveform, qam)), None)
     if stored is None:
         message = (
             f"{cls.__name__} is untrained: no shipped weights help on {waveform.name} at "
             f"{qam.name} and alpha {waveform.value('alpha'):g}; train it for this link"
         )
         warnings.warn(message, LinkMismatchWarning, stacklevel=3)
-        detector = cls(waveform, qam, **options).eval()
+        detector = weights.as_fallback(cls(waveform, qam, **options).eval())
     else:
         stored.warn_if_away(describe_transmitter(waveform, qam) if link is None else link)
         detector = stored.build(waveform, qam, cls, **options)
-    if stored is nearest:
-        return detector
-    return formerly(detector, partial(nearest.build, waveform, qam, cls, **options))
+    return noted(detector, made_by="pretrained", options=options)
+
+
+def closest_shipped(cls: type, waveform: Waveform, constellation: QAM) -> weights.StoredDetector:
+    return shipped_by_distance(cls, waveform, constellation)[0]
+
+
+def shipped_by_distance(cls: type, waveform: Waveform, qam: QAM) -> list[weights.StoredDetector]:
+    """The shipped files for this class: the nearest order first, and then the nearest alpha."""
+    shipped = [weights.StoredDetector.read(path) for path in sorted(weights.SHIPPED.glob("*.pt"))]
+    by_class = (
+        [stored for stored in shipped if stored.detector["class"] == f"nafdm_torch.{base.__name__}"]
+        for base in cls.__mro__
+    )
+    if not (files := next(filter(None, by_class), None)):
+        raise InputError(f"no weights are shipped for {cls.__name__}; train it, and pass the file")
+
+    def distance(stored: weights.StoredDetector) -> tuple[float, float]:
+        order, sent = stored.trained_for["modulation"]["order"], stored.trained_for["waveform"]
+        return abs(order - qam.order), abs(sent["alpha"] - waveform.value("alpha"))
+
+    return sorted(files, key=distance)

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from nafdm_torch.constellation import QAM
 from nafdm_torch.errors import InputError
-from nafdm_torch.transforms import as_written
 
 #: Certain, for every purpose. Detectors work with no more, and the rest is added to their answer.
 MAX_PRIOR = 60.0
@@ -46,16 +45,10 @@ def flat_prior(prior: Tensor, shape: torch.Size, width: int, like: Tensor) -> Te
     return prior.to(like).expand(wanted).reshape(shape.numel(), width)
 
 
-@as_written
 def prior_scores(qam: QAM, prior: Tensor | None, like: Tensor) -> Tensor:
-    """The log-probability of each level, ``[B, K, num_axes, Q]``, up to a constant.
-
-    Without a prior it is zero for all, in a shape that broadcasts.
-    """
-    if prior is None:
-        return like.new_zeros(1, 1, 1, qam.num_levels)
-    by_axis = qam.to_default_labels(prior).unflatten(-1, (-1, qam.bits_per_axis, qam.num_axes))
-    return by_axis.mT.to(like) @ (qam.level_labels.T.to(like) - 0.5)
+    """``qam.prior_scores``. Without a prior it is zero for all, in a shape that broadcasts."""
+    prior = like.new_zeros(1, qam.bits_per_symbol) if prior is None else prior
+    return qam.prior_scores(prior.to(like))
 
 
 def prior_moments(qam: QAM, scores: Tensor, streams: int = 1) -> tuple[Tensor, Tensor]:

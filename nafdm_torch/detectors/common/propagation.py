@@ -9,10 +9,12 @@ from torch import Tensor
 from nafdm_torch import checks
 from nafdm_torch.constellation import QAM
 from nafdm_torch.detectors.common.cavity import Cavity, ScoresLevels
+from nafdm_torch.detectors.common.costs import ep_layers
 from nafdm_torch.detectors.common.detection import Layer
 from nafdm_torch.detectors.common.learned import as_array, per_layer
 from nafdm_torch.detectors.common.linear import regularised_inverse
 from nafdm_torch.detectors.common.priors import PRIOR_FLOOR, least_variance, prior_scores
+from nafdm_torch.metering import charged
 from nafdm_torch.transforms import needs_plain_torch
 
 # A cavity is a difference of precisions as large as 1 / floor, which single precision must resolve.
@@ -56,13 +58,20 @@ class EPLayers(ScoresLevels):
         prior: Tensor | None = None,
     ) -> list[Layer]:
         """Every layer, for the system ``[B, n, n]`` and ``[B, n]`` over the real axes."""
+        symbols = matched.shape[1] // qam.num_axes
+        with charged(lambda _: len(matched) * ep_layers(qam, symbols, self.iterations)):
+            return self._layers(qam, gram, matched, noise_var, prior)
+
+    def _layers(
+        self, qam: QAM, gram: Tensor, matched: Tensor, noise_var: Tensor, prior: Tensor | None
+    ) -> list[Layer]:
         weight, system, memory = 2 / noise_var[:, None], (gram, matched), dict[str, Any]()
         gram, matched = gram * weight[..., None], matched * weight
         start = qam.num_axes * self.log_prior_precision.to(matched).exp()
         precision, shift = start.expand_as(matched), torch.zeros_like(matched)
-        known = prior_scores(qam, prior, matched).flatten(1, 2)
+        known, by_symbol = prior_scores(qam, prior, matched), (-1, qam.num_axes)
         if prior is not None:
-            mean, variance = qam.moments(known)
+            mean, variance = (part.flatten(1) for part in qam.moments(known))
             precision = start / (qam.num_axes * variance.clamp_min(least_variance(qam)))
             shift = mean * precision
         refits = self._refits().to(matched).exp()
@@ -73,17 +82,17 @@ class EPLayers(ScoresLevels):
             cavity = (1 / variance - precision).clamp_min(MIN_CAVITY_PRECISION)
             pull = mean / variance - shift
             cavity, pull = cavity / cavity_scale, pull / cavity_scale
-            scores = qam.level_scores(pull / 2, cavity / 2) + known
+            halves = (part.unflatten(1, by_symbol) / 2 for part in (pull, cavity))
+            scores = qam.level_scores(*halves) + known
             if self.has_own_scores:
-                own = index, pull / cavity, 1 / cavity, scores, noise_var, memory
+                own = index, pull / cavity, 1 / cavity, scores.flatten(1, 2), noise_var, memory
                 dense = *system, mean.detach(), covariance.detach()
-                scores = self._own_scores(Cavity(*own, *dense))
-            logits = qam.bit_logits(scores.unflatten(1, (-1, qam.num_axes)))
-            equalized = qam.from_axes((pull / cavity).unflatten(1, (-1, qam.num_axes)))
-            layers.append(Layer(logits, equalized))
+                scores = self._own_scores(Cavity(*own, *dense)).reshape(scores.shape)
+            equalized = qam.from_axes((pull / cavity).unflatten(1, by_symbol))
+            layers.append(Layer(qam.bit_logits(scores), equalized))
             if index < len(refits):
                 damping, variance_scale, floor, relative_floor, least = refits[index]
-                mean, variance = qam.moments(scores)
+                mean, variance = (part.flatten(1) for part in qam.moments(scores))
                 variance = torch.maximum(variance_scale * variance, floor * qam.half_spacing**2)
                 refit = 1 / (variance + relative_floor / cavity) - cavity
                 share = damping.clamp_max(1).expand_as(refit)

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from nafdm_torch.channels import Channel
-from nafdm_torch.detectors.common.beam import FAR, Beam, Evidence
-from nafdm_torch.detectors.common.costs import Steps
+from nafdm_torch.detectors.common.beam import FAR, Beam, Rivals
+from nafdm_torch.detectors.common.costs import Steps, charged_frames
 from nafdm_torch.detectors.common.observation import Observation
 from nafdm_torch.detectors.common.priors import prior_scores
 from nafdm_torch.detectors.common.system import LinearSystem
-from nafdm_torch.waveforms import NAFDM, Waveform
+from nafdm_torch.waveforms import Waveform
 from nafdm_torch.waveforms.ici import squared_magnitude
 
 # A window is at least this many times as wide as the channel's delays spread a symbol.
@@ -40,7 +40,7 @@ class Window(NamedTuple):
 
 def has_chirps(waveform: Waveform) -> bool:
     """Whether only neighbours interfere, so that windows serve."""
-    return isinstance(waveform, NAFDM) and type(waveform).modulate is NAFDM.modulate
+    return waveform.chirp_rates() is not None and waveform.is_stock
 
 
 def least_width(waveform: Waveform, delays: Sequence[int]) -> int:
@@ -103,8 +103,19 @@ class Sweep(NamedTuple):
 
     def run(
         self, seen: Observation, prior: Tensor | None, compiled: bool, memory_mib: float
-    ) -> Evidence:
+    ) -> Rivals:
         """On a flat batch, by a kernel or in torch."""
+
+        def cost(steps: Steps) -> float:
+            return self.multiplications(steps, found.nodes.double().mean().item())
+
+        with charged_frames(self.waveform, seen.channel, cost):
+            found = self._run(seen, prior, compiled, memory_mib)
+        return found
+
+    def _run(
+        self, seen: Observation, prior: Tensor | None, compiled: bool, memory_mib: float
+    ) -> Rivals:
         several, assumed = len(self.plan(seen.channel.num_streams)) > 1, seen
         if several:
             least = self.least_noise(seen.channel)
@@ -117,7 +128,7 @@ class Sweep(NamedTuple):
             parts = [
                 self._plain(assumed.part(c), None if prior is None else prior[c]) for c in chunks
             ]
-            found = Evidence(*map(torch.cat, zip(*parts, strict=True)))
+            found = Rivals(*map(torch.cat, zip(*parts, strict=True)))
         return self._cleared(found, seen) if several else found
 
     def multiplications(self, steps: Steps, nodes: float | None = None) -> float:
@@ -143,7 +154,7 @@ class Sweep(NamedTuple):
         few = taps**2 <= self.waveform.num_subcarriers
         return self.sliding or (few and has_chirps(self.waveform))
 
-    def _compiled(self, seen: Observation, prior: Tensor | None) -> Evidence:
+    def _compiled(self, seen: Observation, prior: Tensor | None) -> Rivals:
         from nafdm_torch.kernels import beam, beam_windows, tree
 
         streams = seen.channel.num_streams
@@ -151,10 +162,10 @@ class Sweep(NamedTuple):
         rules = tree.Rules(self.beam.reach, self.beam.max_paths, self.beam.least_variance, FAR)
         task = self.waveform, self.beam.qam, seen, prior, rules
         if self._has_table(len(seen.channel.delays)):
-            return Evidence(*beam_windows.search_windows(*task, plan, width, REFINEMENTS))
-        return Evidence(*beam.search_whole(*task, plan[0].free, width))
+            return Rivals(*beam_windows.search_windows(*task, plan, width, REFINEMENTS))
+        return Rivals(*beam.search_whole(*task, plan[0].free, width))
 
-    def _plain(self, seen: Observation, prior: Tensor | None) -> Evidence:
+    def _plain(self, seen: Observation, prior: Tensor | None) -> Rivals:
         """The symbols behind a window stay at their decisions, and those ahead at a guess."""
         (received, channel, noise_var), qam = seen, self.beam.qam
         system, plan = LinearSystem(self.waveform, channel), self.plan(channel.num_streams)
@@ -174,9 +185,9 @@ class Sweep(NamedTuple):
             parts.append(self.beam.search(gram, matched, scores[:, free], width, window.wanted))
             order.append(free[: window.wanted])
             guess = guess.index_copy(1, order[-1], qam.decide(parts[-1].dropped))
-        back, (*by_symbol, nodes) = torch.cat(order).argsort(), Evidence.in_a_row(parts)
+        back, (*by_symbol, nodes) = torch.cat(order).argsort(), Rivals.in_a_row(parts)
         in_order = (part.unflatten(1, (len(back), -1))[:, back].flatten(1) for part in by_symbol)
-        return Evidence._make((*in_order, nodes))
+        return Rivals._make((*in_order, nodes))
 
     def _plain_bytes(self, channel: Channel) -> int:
         streams, size = channel.num_streams, channel.num_samples
@@ -184,7 +195,7 @@ class Sweep(NamedTuple):
         matrices = 64 * unknowns * (unknowns + size * streams * channel.num_antennas)
         return matrices + 96 * self.beam.max_paths * (unknowns + self.beam.qam.num_levels)
 
-    def _cleared(self, found: Evidence, seen: Observation) -> Evidence:
+    def _cleared(self, found: Rivals, seen: Observation) -> Rivals:
         """With no misfit above the whole frame's, since the guess adds to a window's own."""
         if not len(frames := found.fits_badly.nonzero()[:, 0]):
             return found

@@ -6,6 +6,7 @@ from torch import Tensor
 from nafdm_torch import checks
 from nafdm_torch.channels import Channel
 from nafdm_torch.detectors.common import front_end
+from nafdm_torch.detectors.common.costs import charged_frames
 from nafdm_torch.detectors.common.observation import Observation
 from nafdm_torch.errors import InputError
 from nafdm_torch.transforms import as_written
@@ -85,10 +86,6 @@ class LinearSystem:
             return values
         return values.repeat_interleave(self.waveform.num_subcarriers, -1)
 
-    def stream_means(self, values: Tensor) -> Tensor:
-        """``[..., K]`` to ``[..., T]``."""
-        return values.unflatten(-1, (self.num_streams, -1)).mean(-1)
-
     @as_written
     def equalize(
         self,
@@ -126,7 +123,8 @@ class LinearSystem:
                 channel = channel.with_taps(channel.taps * scales[..., None, :, None, None])
         backend = checks.one_of("backend", backend, ("auto", "torch"))
         shape, seen = Observation.of(channel.num_samples, received, channel, noise_var)
-        symbols, mse = front_end.mmse_symbols(self.waveform, seen, backend)
+        with charged_frames(self.waveform, seen.channel, lambda steps: steps.equalizer):
+            symbols, mse = front_end.mmse_symbols(self.waveform, seen, backend)
         symbols = symbols.reshape(*shape, self.num_symbols)
         if scales is not None:
             symbols = symbols * self.per_symbol(scales.to(mse))

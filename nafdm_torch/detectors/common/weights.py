@@ -5,10 +5,9 @@ import math
 import os
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, TypeVar
-from weakref import WeakKeyDictionary
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -19,11 +18,16 @@ from nafdm_torch.channels import Antennas
 from nafdm_torch.channels.stored import share_realisations
 from nafdm_torch.constellation import QAM
 from nafdm_torch.description import describe, differences, layout_digest, locate, plain
+from nafdm_torch.detectors.common import blueprints
+from nafdm_torch.detectors.common.origin import Network, noted, origin_of
 from nafdm_torch.digests import tensor_digest
 from nafdm_torch.errors import InputError, LinkMismatchWarning, ResultWarning, no_effect
 from nafdm_torch.files.tensors import read_tensors, write_tensors
 from nafdm_torch.hardware import Hardware
-from nafdm_torch.link import Link, describe_transmitter
+from nafdm_torch.link import Link
+from nafdm_torch.stock import is_ours
+from nafdm_torch.streams import lending_global_generators
+from nafdm_torch.transmitter import describe_transmitter
 from nafdm_torch.waveforms import Waveform
 
 FORMAT = "nafdm-torch weights"
@@ -32,10 +36,11 @@ SHIPPED = Path(__file__).parents[1] / "shipped"
 # These choose how a detector runs on one machine, not what it computes.
 RUNTIME_OPTIONS = ("backend", "memory_mib")
 
-Network = TypeVar("Network", bound=nn.Module)
-
-#: The file that each module last got its weights from.
-loaded_from: WeakKeyDictionary[nn.Module, Path] = WeakKeyDictionary()
+#: By attribute: each part of a transmitter's class, and its key in a link's description.
+PARTS: dict[str, tuple[type, str]] = {
+    "waveform": (Waveform, "waveform"),
+    "constellation": (QAM, "modulation"),
+}
 
 
 def describe_detector(detector: nn.Module) -> dict[str, Any]:
@@ -49,15 +54,36 @@ def describe_detector(detector: nn.Module) -> dict[str, Any]:
 
 def own_state(detector: nn.Module) -> dict[str, Tensor]:
     """The detector's tensors without the waveform's, which belong to the link."""
-    return {name: tensor.detach().cpu() for name, tensor in _own_tensors(detector).items()}
-
-
-def _own_tensors(detector: nn.Module) -> dict[str, Tensor]:
     return {
-        name: value
-        for name, value in detector.state_dict(keep_vars=True).items()
+        name: value.detach().cpu()
+        for name, value in detector.state_dict().items()
         if isinstance(value, Tensor) and not name.startswith("waveform.")
     }
+
+
+def learned_digest(*parts: nn.Module) -> str:
+    """Of the weights in a transmitter's parts; empty if they have none."""
+    values = {str(n): v.detach().cpu() for n, v in enumerate(nn.ModuleList(parts).parameters())}
+    return tensor_digest({k: v.to(torch.complex64) for k, v in values.items()}) if values else ""
+
+
+def as_fallback(module: Network) -> Network:
+    """Note that trained values were asked for, and that it has hand-set ones."""
+    return noted(module, fallback=_own_digest(module))
+
+
+def is_fallback(module: nn.Module) -> bool:
+    """Whether any layer of it still has such values."""
+    return any(
+        origin_of(one).fallback == _own_digest(one)
+        for one in module.modules()
+        if origin_of(one).fallback
+    )
+
+
+def _own_digest(module: nn.Module) -> str:
+    values = module.named_parameters(recurse=False)
+    return tensor_digest({name: value.detach().cpu().float() for name, value in values})
 
 
 def identify(detector: nn.Module, with_weights: bool = True) -> dict[str, Any]:
@@ -89,13 +115,18 @@ def rebuild(description: dict[str, Any], base: type, *args: Any) -> Any:
 
 @dataclass(frozen=True)
 class StoredDetector:
-    """The content of a weights file."""
+    """The content of a weights file.
+
+    Attributes:
+        parts: By their attribute, more about a transmitter's parts that are the user's own.
+    """
 
     path: Path
     detector: dict[str, Any]
     trained_for: dict[str, Any]
     state: dict[str, Tensor]
     waveform_state: dict[str, Tensor]
+    parts: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> "StoredDetector":
@@ -110,7 +141,56 @@ class StoredDetector:
             (t.isfinite() | (t == -torch.inf)).all() for t in content["state_dict"].values()
         ):
             raise InputError(f"{path} holds NaN or infinite weights; train it again")
-        return cls(path, *(content[part] for part in parts))
+        content["state_dict"] |= content.get("parametrized", {})
+        return replace(
+            cls(path, *(content[part] for part in parts)), parts=content.get("parts", {})
+        )
+
+    def state_of(self, part: str) -> dict[str, Tensor]:
+        """The values of the ``"waveform"`` or of the ``"constellation"``."""
+        own = self.waveform_state if part == "waveform" else {}
+        return own | self.parts.get(part, {}).get("state", {})
+
+    def rebuilt(self, name: str) -> Any:
+        """That part of the transmitter, as it was when the file was written."""
+        (kind, key), own = PARTS[name], self.parts.get(name, {})
+        try:
+            described = {"class": "nafdm_torch.QAM"} | self.trained_for[key]
+            with lending_global_generators(0):
+                part = blueprints.built(own["blueprint"]) if own else rebuild(described, kind)
+            blueprints.put_all(part, self.state_of(name))
+            if own and not torch.allclose(blueprints.answer_of(part), own["answer"], 1e-3, 1e-4):
+                raise TypeError("it sends something else when it is built again")
+        except KeyError as error:
+            raise InputError(f"{self.path} is damaged: {error!r}") from error
+        except (TypeError, RuntimeError, AttributeError) as error:
+            raise InputError(
+                f"the {name} {described['class']} cannot be built from {self.path} alone: {error}; "
+                "build it and the network yourself, and call load_weights(network, path)"
+            ) from error
+        return part
+
+    def give_learned(
+        self, network: nn.Module, parts: Mapping[str, Any], all_: bool = False
+    ) -> None:
+        """Put the transmitter's learned values into these parts; with ``all_``, all or none."""
+        parts = {name: parts.get(name) or nn.Module() for name in PARTS}
+        found = {
+            name: blueprints.learned_for(
+                part, self.state_of(name), self.parts.get(name, {}).get("learned", [])
+            )
+            for name, part in parts.items()
+        }
+        if all_ and (left := [f"{name}.{key}" for name in parts for key in found[name][1]]):
+            raise InputError(
+                f"{self.path} has learned {', '.join(left)}, which this network has no place for; "
+                "build it on a learnable transmitter, pass link=, use load_detector(path), or set "
+                "transmitter=False"
+            )
+        for name, (taken, _) in found.items():
+            parts[name].load_state_dict(taken, strict=False)
+        learns = any(taken for taken, _ in found.values())
+        noted(network, transmitter=learned_digest(*parts.values()) if learns else "")
 
     def build(self, waveform: Waveform, constellation: QAM, cls: type, **options: Any) -> Any:
         """The detector on the given link. ``options`` override those that it was trained with."""
@@ -137,15 +217,24 @@ class StoredDetector:
                 )
         detector = cls(waveform, constellation, **(stored | options))
         self.load_into(detector, ", ".join(differences(stored, stored | options)))
+        self.give_learned(detector, {"waveform": waveform, "constellation": constellation})
         return detector.eval()
 
     def load_into(self, detector: nn.Module, changed: str = "") -> None:
         """``changed`` names the options that differ from the stored ones, if that is known."""
-        if not same_shapes(_own_tensors(detector), self.state):
+        own = {k: v for k, v in detector.state_dict(keep_vars=True).items() if torch.is_tensor(v)}
+        state = blueprints.in_form_of(own, self.state)
+        # Only one side may have weights in its transmitter.
+        layers = detector.named_modules(remove_duplicate=False)
+        sent = tuple(f"{path}." for path, layer in layers if isinstance(layer, Waveform | QAM))
+        for name in [name for name in own | state if name.startswith(sent)]:
+            if not (name in own and name in state) or name.startswith("waveform."):
+                own.pop(name, None), state.pop(name, None)
+        if not same_shapes(own, state):
             cause = changed or "another size or class"
             raise InputError(f"the weights in {self.path} do not fit: trained with {cause}")
-        detector.load_state_dict(self.state, strict=False)
-        loaded_from[detector] = self.path
+        detector.load_state_dict(state, strict=False)
+        noted(detector, file=self.path)
 
     def warn_if_away(self, link: dict[str, Any]) -> None:
         """Warn where the described link differs from the one of the training."""
@@ -159,7 +248,7 @@ class StoredDetector:
                 home[block], here[block] = self.trained_for[block], link.get(block)
         found = differences(home, here)
         covered = ["waveform.cp_length", "waveform.prefix", "channel.part"]
-        if self.detector["class"].startswith("nafdm_torch."):
+        if is_ours(self.detector["class"]):
             # Ours learn a few values a layer, which know nothing of the labels or of N.
             covered += [
                 "modulation.labels",
@@ -210,31 +299,40 @@ def save_detector(
     if not (hasattr(source, "waveform") and hasattr(source, "constellation")):
         raise InputError(f"{type(detector).__name__} does not say which link it is for; pass link=")
     transmitter = describe_transmitter(source.waveform, source.constellation)
-    content = {
+    content: dict[str, Any] = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "detector": describe_detector(detector),
         "trained_for": plain((trained_for or {}) | transmitter),
         "state_dict": own_state(detector),
         "waveform_state_dict": {k: v.cpu() for k, v in source.waveform.state_dict().items()},
+        "parametrized": dict(blueprints.beside_state(detector)),
+        "parts": {},
     }
+    waveform, qam = source.waveform, source.constellation
+    own = {
+        "waveform": not is_ours(waveform) or not waveform.is_stock,
+        "constellation": not qam.suits_kernels(),
+    }
+    for name, part in ((name, getattr(source, name)) for name in PARTS if own[name]):
+        state = {key: value.cpu() for key, value in part.state_dict().items()}
+        content["parts"][name] = {
+            "blueprint": blueprints.blueprint(part),
+            "state": state | dict(blueprints.beside_state(part, attributes=True)),
+            "learned": [key for key, _ in part.named_parameters()],
+            "answer": blueprints.answer_of(part),
+        }
     write_tensors(checks.path("path", path), content)
 
 
 def load_detector(path: str | os.PathLike[str], **options: Any) -> Any:
     """Rebuild a trained detector or receiver, with its transmitter, from the file alone."""
     stored = StoredDetector.read(path)
-    try:
-        waveform = rebuild(stored.trained_for["waveform"], Waveform)
-        constellation = QAM(**stored.trained_for["modulation"])
-    except (KeyError, TypeError) as error:
-        raise InputError(f"{path} is damaged: {error!r}") from error
-    waveform.load_state_dict(stored.waveform_state, strict=False)
-    return built_as_stored(stored, waveform, constellation, **options)
+    return built_as_stored(stored, *map(stored.rebuilt, PARTS), **options)
 
 
 def built_as_stored(stored: StoredDetector, waveform: Waveform, qam: QAM, **options: Any) -> Any:
-    """Of the class that the file names. A loop round a detector builds itself."""
+    """Of the class that the file names. A stage round a detector builds itself."""
     if "class" not in stored.detector:
         raise InputError(f"{stored.path} is damaged: it names no class")
     cls = locate(stored.detector["class"])
@@ -245,39 +343,33 @@ def built_as_stored(stored: StoredDetector, waveform: Waveform, qam: QAM, **opti
     return stored.build(waveform, qam, cls, **options)
 
 
-def load_weights(network: Network, path: str | os.PathLike[str]) -> Network:
-    """Fill a network that you have built with the values in a ``weights.pt``, and return it."""
-    stored = StoredDetector.read(path)
-    # Version 0.2 stored a compiled network with its wrapper.
+def load_weights(
+    network: Network,
+    path: str | os.PathLike[str],
+    link: Link | None = None,
+    transmitter: bool = True,
+) -> Network:
+    """Fill a network that you have built with the values in a ``weights.pt``, and return it.
+
+    Args:
+        network: Any module.
+        path: The file.
+        link: Gets the transmitter's learned values, if the network does not hold its parts.
+        transmitter: False leaves those out, to try the network on another link.
+    """
+    stored, inner = StoredDetector.read(path), _uncompiled(network)
+    # A compiled network may have been stored with its wrapper.
     state = {name.removeprefix("_orig_mod."): value for name, value in stored.state.items()}
-    replace(stored, state=state).load_into(_uncompiled(network))
+    layers = [*(() if link is None else link.children()), *inner.children(), *inner.modules()]
+    parts = {
+        k: next((x for x in layers if isinstance(x, kind)), None) for k, (kind, _) in PARTS.items()
+    }
+    if transmitter:
+        stored.give_learned(inner, parts, all_=True)
+    replace(stored, state=state).load_into(inner)
     return network
 
 
 def _uncompiled(network: Any) -> Any:
     """The module inside what ``torch.compile`` returned."""
     return getattr(network, "_orig_mod", network)
-
-
-def closest_shipped(cls: type, waveform: Waveform, constellation: QAM) -> StoredDetector:
-    return shipped_by_distance(cls, waveform, constellation)[0]
-
-
-def shipped_by_distance(cls: type, waveform: Waveform, constellation: QAM) -> list[StoredDetector]:
-    """The shipped files for this class: the nearest order first, and then the nearest alpha."""
-    shipped = [StoredDetector.read(path) for path in sorted(SHIPPED.glob("*.pt"))]
-    by_class = (
-        [stored for stored in shipped if stored.detector["class"] == f"nafdm_torch.{base.__name__}"]
-        for base in cls.__mro__
-    )
-    if not (files := next(filter(None, by_class), None)):
-        raise InputError(f"no weights are shipped for {cls.__name__}; train it, and pass the file")
-
-    def distance(stored: StoredDetector) -> tuple[float, float]:
-        link = stored.trained_for
-        return (
-            abs(link["modulation"]["order"] - constellation.order),
-            abs(link["waveform"]["alpha"] - waveform.value("alpha")),
-        )
-
-    return sorted(files, key=distance)

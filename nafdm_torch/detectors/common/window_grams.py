@@ -7,8 +7,9 @@ from torch import Tensor
 
 from nafdm_torch.channels import Channel
 from nafdm_torch.channels.array import as_array
+from nafdm_torch.detectors.common.sweep import has_chirps
 from nafdm_torch.detectors.common.system import LinearSystem
-from nafdm_torch.waveforms import NAFDM, Waveform
+from nafdm_torch.waveforms import Waveform
 from nafdm_torch.waveforms.fourier import phasor
 
 VALUES_AT_ONCE = 2**20
@@ -25,9 +26,7 @@ class WindowGrams(Protocol):
 
 def window_grams(waveform: Waveform, channel: Channel, width: int) -> WindowGrams:
     """For a flat batch of channels."""
-    if isinstance(waveform, NAFDM) and type(waveform).modulate is NAFDM.modulate:
-        return _ChirpGrams(waveform, channel, width)
-    return _AnyGrams(waveform, channel, width)
+    return (_ChirpGrams if has_chirps(waveform) else _AnyGrams)(waveform, channel, width)
 
 
 class _AnyGrams:
@@ -57,7 +56,7 @@ class _ChirpGrams:
     An array has such a table for each pair of streams.
     """
 
-    def __init__(self, waveform: NAFDM, channel: Channel, width: int) -> None:
+    def __init__(self, waveform: Waveform, channel: Channel, width: int) -> None:
         self.channel, self.width, size = as_array(channel), width, channel.num_samples
         self.across_the_end, count = _AnyGrams(waveform, channel, width), waveform.num_subcarriers
         alpha, self.c1, c2 = (waveform.current(name) for name in ("alpha", "c1", "c2"))

@@ -1,0 +1,185 @@
+"""A stored run goes on with the weights and the meanings that it began with."""
+
+import copy
+import logging
+import warnings
+from collections.abc import Iterable, Mapping
+from contextlib import ExitStack
+from typing import Any
+
+from torch import nn
+
+from nafdm_torch import description
+from nafdm_torch.detectors.common.origin import origin_of
+from nafdm_torch.detectors.common.pretrained import closest_shipped
+from nafdm_torch.detectors.common.recipes import Recipe
+from nafdm_torch.detectors.common.weights import identify
+from nafdm_torch.errors import InputError
+from nafdm_torch.link import Link
+from nafdm_torch.receivers.stage import stages_of
+from nafdm_torch.stock import is_ours
+from nafdm_torch.streams import lending_global_generators
+
+log = logging.getLogger("nafdm_torch")
+
+# Format 1 of checkpoints did not record these, so a run that began in it may go on with any.
+UNRECORDED_IN_FORMAT_1 = ("accumulate_grad_batches", "gradient_clip_algorithm", "precision")
+
+
+def checkpoint_from_format_1(content: dict[str, Any]) -> dict[str, Any]:
+    """It had one optimiser, schedule and loss, and a group for the waveform, even an empty one."""
+    run = content["run"]
+    run["optimizer"] |= {"class": "Adam", "betas": [0.9, 0.99]}
+    run |= {"schedule": {"class": "Cosine", "warmup": 0}, "loss": {"class": "cross_entropy"}}
+    groups = content["optimizer_states"][0]["param_groups"]
+    groups[1:] = [group for group in groups[1:] if group["params"]]
+    schedule = {"last_epoch": content["global_step"]}
+    return content | {"lr_schedulers": [schedule], "first_format": 1}
+
+
+def whole_summary(summary: dict[str, Any], link: dict[str, Any]) -> dict[str, Any]:
+    """Version 0.1 stored the nominal spectral efficiency alone, and had Sionna's decoder."""
+    true_se = summary["nominal_se"] * link["waveform"].get("alpha", 1)
+    return {"true_se": true_se} | ({"decoder": "sionna"} if summary["coded"] else {}) | summary
+
+
+def differences(before: Any, now: Any, key: str = "") -> list[str]:
+    """Where a stored description differs from today's, beyond how it is written."""
+    return description.differences(_rewritten(description.plain(before), now), now, key)
+
+
+def training_differences(stored: dict[str, Any], run: dict[str, Any]) -> list[str]:
+    before = stored["run"]
+    if stored["first_format"] == 1:
+        unknown = {key: run["trainer"][key] for key in UNRECORDED_IN_FORMAT_1}
+        before = before | {"trainer": unknown | before["trainer"]}
+        before["detector"] = (run["detector"] if "layers" in run["detector"] else {}) | before[
+            "detector"
+        ]
+    return differences(before, run)
+
+
+def _rewritten(before: Any, now: Any, key: str = "") -> Any:
+    """Up to 0.3, an alphabet's class was left out, and torch's was named for a parametrized one."""
+    if not (isinstance(before, Mapping) and isinstance(now, Mapping)):
+        return before
+    found = {name: _rewritten(value, now.get(name), name) for name, value in before.items()}
+    name = str(now.get("class")).rpartition(".")[2]
+    if found.get("class") == f"torch.nn.utils.parametrize.Parametrized{name}":
+        found["class"] = now["class"]
+    return (
+        {**now, "labels": None} | found if key == "modulation" and "class" not in found else found
+    )
+
+
+def is_former(fingerprint: Mapping[str, Any] | None) -> bool:
+    """Whether the part that has this fingerprint began in version 0.3 or before."""
+    return "edition" not in (fingerprint or {})
+
+
+def training_is_former(stored: dict[str, Any] | None) -> bool:
+    """Such a run validates at its recipe's SNRs, whatever it trains at."""
+    return stored is not None and is_former(
+        (stored.get("fingerprint") or {}).get("parts", {}).get("link")
+    )
+
+
+def recipe_for(cls: type, stored: dict[str, Any] | None) -> Recipe:
+    """That of the class. Up to 0.2, which took no fingerprints, a subclass had none."""
+    without = stored is not None and not stored.get("fingerprint") and not is_ours(cls)
+    return Recipe() if without else Recipe.of(cls)
+
+
+def refuse_dropped_passes(detector: nn.Module, fingerprint: Mapping[str, Any] | None) -> None:
+    """Up to 0.3, passes inside estimation did not run. Such counts must not be added to."""
+    if is_former(fingerprint) and "passes" in [stage.role for stage in stages_of(detector)][1:]:
+        raise InputError(
+            "the stored run was made without the passes inside its Receiver, which now run; choose "
+            "another output_dir, or set overwrite=true to replace the run"
+        )
+
+
+def keep_former_power(link: Link, detectors: Iterable[nn.Module], undo: ExitStack) -> None:
+    """Up to 0.3, a user's part could send any power."""
+    for holder in (link, *(stage for one in detectors for stage in stages_of(one))):
+        undo.callback(setattr, holder, "holds_power", holder.holds_power)
+        holder.holds_power = False
+    if link.doubts_about_power():
+        log.warning(
+            "This run began with a power other than 1, and goes on with it to keep its counts."
+        )
+
+
+def with_decoder(link: Link, backend: str | None) -> Link:
+    """Rounding decides the bits of a failed codeword, so a run stays with its first decoder."""
+    if link.code is None or backend != "sionna" or link.code.backend == backend:
+        return link
+    log.warning(
+        "This run began with Sionna's decoder, and goes on with it to keep its counts. A new "
+        "output_dir gets the compiled one, which is far faster."
+    )
+    code = copy.copy(link.code)
+    code.backend = backend
+    return link.with_code(code)
+
+
+def as_begun(detector: nn.Module, identity: dict[str, Any] | None) -> nn.Module:
+    """A copy as version 0.2 built it, if that has the stored ``identity``; or else the detector."""
+    weights = "weights" in (identity or ())
+    if identity is None or identify(detector, weights) == identity:
+        return detector
+    if identify(former := former_copy(detector), weights) != identity:
+        return detector
+    log.warning(
+        "This run began with weights or options that today's defaults would not choose, and goes "
+        "on with them to keep its results. Set overwrite=true to start anew."
+    )
+    return former
+
+
+def former_copy(detector: nn.Module) -> nn.Module:
+    """It shares the transmitter, and is the detector itself if no default has changed for that."""
+    layers: list[Any] = list(detector.modules())
+    if not (changed := [layer for layer in layers if _has_new_defaults(layer)]):
+        return detector
+    shared = {id(part): part for one in changed for part in (one.waveform, one.constellation)}
+    try:
+        return build_as_formerly(copy.deepcopy(detector, shared))
+    except (InputError, RuntimeError):  # Its options do not fit those weights, so no run began so.
+        return detector
+
+
+def _has_new_defaults(layer: nn.Module) -> bool:
+    return bool(origin_of(layer).made_by or getattr(layer, "has_default_start", False))
+
+
+def build_as_formerly(detector: nn.Module) -> nn.Module:
+    """In place, by the constructors, and from the inside out, since a stage describes its detector.
+
+    Version 0.2's ``pretrained`` took the nearest weights on any link, its ``for_training`` gave a
+    subclass no start values, and its sphere decoder started from EP.
+    """
+    layers: list[Any] = list(detector.modules())
+    for layer in reversed(layers):
+        if stages_of(layer):
+            layer.options["detector"] = identify(layer.detector, with_weights=False)
+        elif _has_new_defaults(layer):
+            cls, origin, parts = (
+                type(layer),
+                origin_of(layer),
+                (layer.waveform, layer.constellation),
+            )
+            frozen = not any(value.requires_grad for value in layer.parameters())
+            options = (origin.options or {}) if origin.made_by else layer.options | {"start": "ep"}
+            with warnings.catch_warnings(action="ignore"), lending_global_generators(0):
+                make = (
+                    closest_shipped(cls, *parts).build if origin.made_by == "pretrained" else None
+                )
+                former = make(*parts, cls, **options) if make else cls(*parts, **options)
+                layer.options = former.options
+                cls.__init__(layer, *parts, **former.options)
+            layer.load_state_dict(former.state_dict())
+            layer.to(parts[0].device).train(former.training)
+            if frozen:
+                layer.requires_grad_(False)
+    return detector

@@ -1,0 +1,83 @@
+"""The link that a file of frames was sent on, from what the file and the user say."""
+
+import warnings
+from collections.abc import Sequence
+
+from nafdm_torch.channels import Antennas, DoublySelectiveChannel, Pulse
+from nafdm_torch.constellation import QAM
+from nafdm_torch.detectors.common.weights import rebuild
+from nafdm_torch.errors import InputError, SettingWarning
+from nafdm_torch.link import Link
+from nafdm_torch.pilots import GridPilot, Pilot
+from nafdm_torch.receivers.assumed import AssumedChannel, described_link
+from nafdm_torch.recordings.layout import GRID_VARIABLES
+from nafdm_torch.recordings.reading import Variables, refuse_clashes
+from nafdm_torch.stock import is_ours
+from nafdm_torch.transmitter import describe_transmitter
+from nafdm_torch.waveforms import Waveform
+
+
+def recorded_link(
+    variables: Variables,
+    waveform: Waveform,
+    qam: QAM,
+    pilot: Pilot | None,
+    antennas: Antennas,
+    pulse: Pulse | None,
+    chosen: Sequence[str],
+) -> Link:
+    """An export says what was sent. A key that begins as one of the ``chosen`` must agree."""
+    pilot, exported = _with_grid_of(variables, pilot), variables.link
+    # A data file must not choose what gets imported.
+    parts = [(exported or {}).get(key) or {} for key in ("waveform", "modulation", "pilot")]
+    if exported is None or not all(
+        is_ours(str(part["class"])) for part in parts if "class" in part
+    ):
+        paper = DoublySelectiveChannel()
+        margin = 0 if pulse is None or pilot is None else pulse.margin
+        longest = 0 if pilot is None else pilot.max_delay
+        if longest is None:
+            longest = min(paper.prefix_needed(waveform.num_samples), waveform.cp_length)
+        channel = AssumedChannel((-margin, longest + margin), paper.max_doppler())
+        link = Link(waveform, qam, channel, pilot=pilot, antennas=antennas)
+        if exported is None and not _agrees_with_grid(variables, link):
+            which = "pilot.file is set" if isinstance(pilot, GridPilot) else "pilot=grid is not set"
+            message = f"{variables.source}: pilot_symbols and data_mask describe another pilot"
+            warnings.warn(
+                f"{message}, and are not read since {which}", SettingWarning, stacklevel=2
+            )
+        return link
+    try:
+        sent = rebuild(exported["waveform"], Waveform), QAM(**exported["modulation"])
+        link = described_link(*sent, exported.get("pilot"), antennas=exported.get("antennas"))
+    except (ValueError, TypeError, KeyError) as error:
+        raise InputError(f"{variables.source}: link is damaged ({error}); remove it") from error
+    ours = describe_transmitter(waveform, qam) | {"pilot": pilot and pilot.describe()}
+    refuse_clashes(variables, ours | {"antennas": antennas.describe()}, chosen)
+    return link
+
+
+def _with_grid_of(variables: Variables, pilot: Pilot | None) -> Pilot | None:
+    """A grid pilot without a file of its own takes its symbols from the file of frames."""
+    if not isinstance(pilot, GridPilot) or pilot.pilot_symbols is not None:
+        return pilot
+    held = ((variables.link or {}).get("pilot") or {}) | variables.arrays
+    if missing := [name for name in GRID_VARIABLES if name not in held]:
+        raise InputError(
+            f"pilot=grid needs {' and '.join(missing)}, which {variables.source} lacks; add them "
+            "to it, or set pilot.file to a .mat or .npz file that holds both"
+        )
+    try:
+        return pilot.with_grid(*(held[name] for name in GRID_VARIABLES))
+    except InputError as error:
+        raise InputError(f"{variables.source}: {error}") from None
+
+
+def _agrees_with_grid(variables: Variables, link: Link) -> bool:
+    """Also true if the file has no grid: in a workspace, the names may mean something else."""
+    try:
+        grid = GridPilot().with_grid(*(variables.arrays[name] for name in GRID_VARIABLES))
+        framing = grid.laid_out(link.waveform, link.constellation, link.channel)
+    except (KeyError, InputError):
+        return True
+    return link.layout is not None and framing.sends_as(link.layout)
