@@ -1,10 +1,12 @@
-"""What was written against version 0.1, or stored with it, keeps working."""
+"""What was written against a release, or stored with it, keeps working."""
 
 import importlib
+import json
 import shutil
 from pathlib import Path
 
 import pytest
+import stored_runs
 import torch
 from support import DATA, counts, paper_link, seeded, snapshot
 
@@ -13,7 +15,7 @@ from nafdm_torch import training
 from nafdm_torch.simulation import Results
 from nafdm_torch.training.checkpoints import read_checkpoint
 
-FORMAT_1 = DATA / "format_1"
+FORMAT_1, VERSION_3 = DATA / "format_1", DATA / "version_0.3"
 SHORT = ("detector=unfolded_ep", "validation.frames=64", "data.batch_size=16")
 HALFWAY = (*SHORT, "detector.iterations=8", "data.pool=2", "trainer.max_steps=8")
 
@@ -87,3 +89,28 @@ def test_default_folders_keep_their_names(run):
     )
     run("evaluate", "snr_db=5", "detectors=[mmse,unfolded_ep]", "channel=eva", "baselines=false")
     assert {path.name for path in Path("runs").iterdir()} == {"train-a97f1d02", "evaluate-0b20bab5"}
+
+
+@pytest.mark.parametrize("make", [stored_runs.louder, stored_runs.subclasses, stored_runs.stages])
+@pytest.mark.filterwarnings("error:.*cannot tell", "ignore:.*sends the mean power")
+def test_an_evaluation_of_version_0_3_goes_on_to_its_releases_counts(make, tmp_path):
+    folder = shutil.copytree(VERSION_3 / make.__name__, tmp_path / "run")
+    expected = json.loads((VERSION_3 / "counts.json").read_text())[make.__name__]
+    assert stored_runs.evaluate(make, folder, 48) == expected
+    anew = stored_runs.evaluate(make, tmp_path / "new", 48)
+    assert (anew == expected) == (make is not stored_runs.louder)
+
+
+def test_counts_without_their_passes_are_not_added_to(tmp_path):
+    folder = shutil.copytree(VERSION_3 / "passes_inside", tmp_path / "run")
+    with pytest.raises(nt.InputError, match="without the passes inside"):
+        stored_runs.evaluate(stored_runs.passes_inside, folder, 48)
+    assert Results.read(folder).rows()[0]["frames"] == 16
+
+
+@pytest.mark.filterwarnings("error:.*cannot tell", "ignore:training ", "ignore:.*mean power")
+def test_a_training_of_version_0_3_keeps_its_power_and_its_validation(tmp_path):
+    outcome, table = stored_runs.train(shutil.copytree(VERSION_3 / "halfway", tmp_path / "run"))
+    assert list(outcome.history[-1].ber) == ["10 dB", "15 dB", "20 dB", "25 dB"]
+    theirs = torch.load(VERSION_3 / "halfway_table.pt")
+    torch.testing.assert_close(table.to(theirs), theirs, rtol=0, atol=1e-4)

@@ -163,3 +163,34 @@ def test_an_evaluation_stores_the_counts_and_adds_them_to_a_run_without(tmp_path
     with pytest.warns(nt.ResultWarning, match=r"no count of operations.*numpy"):
         axes = nt.plot(tmp_path, Figure().subplots(), x="operations", snr_db=10)
     assert [line.get_xdata()[0] for line in axes.lines[::2]] == list(counts.values())
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_a_subclass_of_ep_costs_ep_and_its_own_part(backend):
+    class Scored(nt.UnfoldedEP):
+        def score_levels(self, cavity):
+            return 0.9 * cavity.scores
+
+    class Wrapped(nt.UnfoldedEP):
+        def detect(self, received, channel, noise_var):
+            return super().detect(2 * received, channel, noise_var)
+
+    plain, scored, wrapped = (
+        count_multiplications(LINK, on(LINK, cls, backend=backend), 10, 2)
+        for cls in (nt.UnfoldedEP, Scored, Wrapped)
+    )
+    # Beside those come the checks on the frames, and the decisions.
+    assert (
+        plain + 5 * 2 * N * 2 <= scored < 1.01 * plain and plain + 2 * N <= wrapped < 1.01 * plain
+    )
+
+
+def test_fixed_work_is_counted_on_a_few_frames_and_counting_can_be_turned_off():
+    sizes = []
+    network = Applies(lambda received: sizes.append(len(received)) or received)
+    results = nt.evaluate(LINK, {"it": network}, 10, None, 4096, baselines=False)
+    counted, sizes[:] = sum(sizes), []
+    without = nt.evaluate(
+        LINK, {"it": network}, 10, None, 4096, baselines=False, multiplications=False
+    )
+    assert counted - sum(sizes) < 40 and results.multiplications and not without.multiplications

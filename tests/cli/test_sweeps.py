@@ -5,7 +5,7 @@ from statistics import geometric_mean
 
 import pytest
 import yaml
-from support import read_rows
+from support import finish, read_rows, start
 
 from nafdm_torch.detectors.common.weights import StoredDetector
 
@@ -79,3 +79,27 @@ def test_hydras_run_dir_is_the_output_dir(run, refused):
     assert Path("here/0/results.csv").exists() and not Path("runs").exists()
     assert "keep one" in refused("evaluate", *EVALUATE, "hydra.run.dir=a", "output_dir=b")
     assert "single run" in refused("evaluate", "-m", "seed=1,2", *EVALUATE, "hydra.run.dir=a")
+
+
+def test_optuna_keeps_its_study_in_sqlite(run):
+    optuna = pytest.importorskip("optuna")
+    keys = "hydra.sweeper.storage=sqlite:///study.db", "hydra.sweeper.study_name=mine"
+    for _ in range(2):
+        run("evaluate", *OPTUNA, *keys, "detectors.soft_id.redetect=range(0,32)", *EVALUATE)
+    assert len(optuna.load_study("mine", "sqlite:///study.db").trials) == 6
+
+
+def test_a_storage_on_the_wrong_sqlalchemy_is_refused(refused, monkeypatch):
+    pytest.importorskip("hydra_plugins.hydra_optuna_sweeper")
+    monkeypatch.setattr("nafdm_torch.cli.sweeps.metadata.version", lambda _: "2.10.1")
+    keys = "hydra.sweeper.storage=sqlite:///study.db", "detectors.soft_id.redetect=range(0,32)"
+    assert "pip install 'sqlalchemy<2'" in refused("evaluate", *OPTUNA, *keys, *EVALUATE)
+
+
+@pytest.mark.slow
+def test_two_trials_with_the_same_values_share_one_run(tmp_path):
+    pytest.importorskip("hydra_plugins.hydra_optuna_sweeper")
+    both = "hydra/launcher=submitit_local", "hydra.sweeper.n_jobs=2", "hydra.sweeper.n_trials=2"
+    keys = "-m", "hydra/sweeper=optuna", *both, "optimizer.lr=choice(0.05)", *TRAIN, "output_dir=s"
+    assert "in use" not in finish(start("train.py", *keys, cwd=tmp_path))
+    assert len(read_rows(tmp_path / "s/ranking.csv")) == 1

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from matplotlib.figure import Figure
 from networks import TunedEP, on
 from support import DATA, counts, paper_link, seeded
 
@@ -164,3 +165,18 @@ def test_blocks_show_their_settings():
     link = nt.Link(nt.NAFDM(256), nt.QAM(4), pilot=nt.GapPilot())
     shown = repr(nt.Receiver(link, on(link, nt.WindowedEP, window=16)))
     assert all(text in shown for text in ("estimation='joint'", "window=16", "alpha=0.85"))
+
+
+def test_a_fallback_is_marked_on_its_curve_until_it_is_trained(tmp_path):
+    link = nt.Link(nt.AFDM(), nt.QAM(16))
+    detector = nt.UnfoldedVAMP.pretrained(link.waveform, link.constellation)
+
+    def labels(detectors, folder=None):
+        results = nt.evaluate(link, detectors, 10, None, 8, 0, folder, baselines=False)
+        axes = nt.plot(folder or results, Figure().subplots())
+        return [text.get_text() for text in axes.get_legend().get_texts()]
+
+    assert labels({"unfolded_vamp": detector}, tmp_path) == ["Unfolded VAMP, untrained"]
+    assert labels({"mmse": on(link, nt.MMSE)}, tmp_path) == ["Unfolded VAMP, untrained", "MMSE"]
+    nt.train(link, detector, steps=1, pool=1, keep="last", **FEW)
+    assert labels({"unfolded_vamp": detector}) == ["Unfolded VAMP"]

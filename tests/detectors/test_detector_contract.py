@@ -17,14 +17,26 @@ LEARNED = [nt.UnfoldedSoftID, nt.UnfoldedPIC, nt.UnfoldedEP, nt.UnfoldedVAMP, nt
 LEARNED += [nt.BeamSearch]
 DIFFERENTIABLE = [nt.MMSE, nt.ID, nt.SoftID, *LEARNED, *(cls.pretrained for cls in LEARNED)]
 DIFFERENTIABLE += [nt.MRCDFE, partial(nt.MessagePassing, iterations=5), derived_in_eval_mode]
+DIFFERENTIABLE += [nt.ZeroForcing, nt.OneTap]
 ALL = [*DIFFERENTIABLE, partial(nt.SphereDecoder, max_nodes=10_000)]
+
+
+def suiting(make, **options):
+    """The options of a waveform that the detector takes."""
+    return options | {"alpha": 1.0, "c1": 0.0} if make is nt.OneTap else options
+
+
+def test_no_detector_is_missing_here():
+    ours = {cls for cls in vars(nt.detectors).values() if isinstance(cls, type)}
+    ours = {cls for cls in ours if issubclass(cls, nt.Detector)} - {nt.Detector, nt.LearnedDetector}
+    assert ours <= {getattr(make, "func", make) for make in ALL}
 
 
 @pytest.mark.parametrize("make", ALL)
 @pytest.mark.parametrize("dtype", [torch.complex64, DOUBLE])
 @pytest.mark.parametrize("gradients", [False, True])
 def test_shapes_precision_and_signs(make, dtype, gradients):
-    link = paper_link()
+    link = paper_link(**suiting(make))
     detector, frames = make(link.waveform, link.constellation), link(6, 8.0, seeded(), dtype)
     received, channel = (
         frames.received.view(2, 3, 32),
@@ -50,7 +62,7 @@ def test_shapes_precision_and_signs(make, dtype, gradients):
 @pytest.mark.parametrize("order", [4, 16])
 @pytest.mark.filterwarnings("ignore::nafdm_torch.LinkMismatchWarning")
 def test_outputs_and_gradients_are_finite(make, snr_db, gain, order):
-    waveform, qam, noise = NAFDM(learnable=True), QAM(order), 10 ** (-snr_db / 10)
+    waveform, qam, noise = NAFDM(**suiting(make, learnable=True)), QAM(order), 10 ** (-snr_db / 10)
     detector, gains = (
         make(waveform, qam),
         (gain * normal(8, 4, dtype=torch.complex64) / 2).requires_grad_(),
@@ -74,6 +86,7 @@ def test_outputs_and_gradients_are_finite(make, snr_db, gain, order):
     [
         nt.MMSE,
         nt.SoftID,
+        nt.OneTap,
         derived_in_eval_mode,
         *LEARNED,
         partial(nt.UnfoldedEP, negative_precision="clip"),
@@ -82,7 +95,7 @@ def test_outputs_and_gradients_are_finite(make, snr_db, gain, order):
 @pytest.mark.parametrize("channel_gradient", [False, True])
 @pytest.mark.slow
 def test_gradients_are_right(make, channel_gradient):
-    link = paper_link(num_subcarriers=4)
+    link = paper_link(**suiting(make, num_subcarriers=4))
     detector, frames = (
         make(link.waveform, link.constellation).double(),
         link(2, 3.0, seeded(), DOUBLE),
@@ -104,7 +117,7 @@ def test_gradients_are_right(make, channel_gradient):
 @pytest.mark.parametrize("make", [make for make in ALL if make is not derived_in_eval_mode])
 @torch.no_grad()
 def test_no_noise_and_a_tiny_scale_are_fine(make):
-    link = nt.Link(nt.AFDM(), QAM(4), nt.AWGNChannel())
+    link = nt.Link(nt.AFDM(**suiting(make)), QAM(4), nt.AWGNChannel())
     frames = link(4, 200.0, seeded())
     # Only windowed EP has weights for AFDM.
     away = "pretrained" in repr(make) and "WindowedEP" not in repr(make)

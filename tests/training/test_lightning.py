@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 import torch
 from lightning.pytorch import Callback, callbacks
+from lightning.pytorch.accelerators import MPSAccelerator
+from lightning.pytorch.callbacks import LambdaCallback, OnExceptionCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.plugins import HalfPrecision
 from networks import Plain, on
@@ -16,6 +18,7 @@ from support import OutOfTime, paper_link, read_rows
 from torch.optim import lr_scheduler
 
 import nafdm_torch as nt
+from nafdm_torch.detectors.common.recipes import Recipe
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:training "),
@@ -153,3 +156,46 @@ def test_state_that_cannot_be_loaded_safely_is_named_at_once(tmp_path):
         train(tmp_path, steps=1, callbacks=[Keeps()])
     with pytest.raises(nt.InputError, match=r"collections.deque.*add_safe_globals"):
         train(tmp_path, steps=2, callbacks=[Keeps()])
+
+
+def test_a_checkpoint_on_exception_is_written_and_never_started_from(tmp_path):
+    link, few = paper_link(), {"batch_size": 4, "validation_frames": 8, "keep": "last"}
+
+    def stop(trainer, *_):
+        if trainer.global_step == 2:
+            raise KeyError
+
+    def train(lr, *callbacks):
+        network = on(link)
+        nt.train(link, network, steps=3, lr=lr, callbacks=callbacks, **few)
+        return network.state_dict()
+
+    with pytest.raises(KeyError):
+        train(0.5, OnExceptionCheckpoint(tmp_path), LambdaCallback(on_train_batch_end=stop))
+    assert (tmp_path / "on_exception.ckpt").exists()
+    torch.testing.assert_close(train(0.01, OnExceptionCheckpoint(tmp_path)), train(0.01))
+
+
+def test_an_accelerator_that_auto_chose_is_checked_for_float64(monkeypatch):
+    monkeypatch.setattr(MPSAccelerator, "is_available", staticmethod(lambda: True))
+    monkeypatch.setattr(
+        "lightning.fabric.accelerators.mps.MPSAccelerator.is_available", lambda: True
+    )
+    with pytest.raises(nt.InputError, match=r"accelerator=auto.*mps.*float64.*try cpu"):
+        nt.train(link := paper_link(), on(link), steps=1, trainer={"accelerator": "auto"})
+
+
+@pytest.mark.parametrize(
+    ("given", "points"),
+    [
+        ({}, [10, 15, 20, 25]),
+        ({"snr_db": (30, 39)}, [30, 33, 36, 39]),
+        ({"snr_db": 3}, [3]),
+        ({"recipe": Recipe(snr_db=(0, 6))}, [0, 2, 4, 6]),
+        ({"snr_db": (30, 39), "validation_snr_db": 5}, [5]),
+    ],
+)
+def test_validation_follows_a_range_of_ones_own(given, points):
+    link = paper_link()
+    outcome = nt.train(link, on(link), steps=1, batch_size=4, validation_frames=4, **given)
+    assert list(outcome.history[0].ber) == [f"{point} dB" for point in points]
