@@ -43,10 +43,8 @@ class ArrayChannel(Channel):
         gains = torch.as_tensor(gains)
         if gains.ndim < 3:
             raise InputError(f"gains has shape {list(gains.shape)}, but must be [..., R, T, P]")
-        delays, dopplers = (
-            _for_all_pairs(name, torch.as_tensor(given, dtype=torch.float64), gains)
-            for name, given in (("delays", delays), ("dopplers", dopplers))
-        )
+        delays = _for_all_pairs("delays", delays, gains)
+        dopplers = _for_all_pairs("dopplers", dopplers, gains)
         return cls.of_pairs(Channel.from_paths(gains, delays, dopplers, num_samples, pulse))
 
     @classmethod
@@ -122,7 +120,8 @@ def check_frames(name: str, tensor: Tensor, frame: tuple[int, ...]) -> None:
         raise InputError(f"{name} has shape {list(tensor.shape)}, but must be [..., {wanted}]")
 
 
-def _for_all_pairs(name: str, values: Tensor, gains: Tensor) -> Tensor:
+def _for_all_pairs(name: str, given: Tensor | Sequence[float], gains: Tensor) -> Tensor:
+    values = torch.as_tensor(given, dtype=torch.float64)
     if values.ndim == 1 or values.shape[:-1] != gains.shape[:-3]:
         return values
     sizes = zip(reversed(values.shape[:-1]), reversed(gains.shape[:-1]), strict=False)

@@ -11,7 +11,7 @@ from torch import Tensor
 from nafdm_torch import checks
 from nafdm_torch.channels.channel import Channel, turning_gains
 from nafdm_torch.channels.models import RayleighPaths
-from nafdm_torch.channels.pulses import MARGIN, ROLLOFF, Pulse, unit_power_weights
+from nafdm_torch.channels.pulses import MARGIN, ROLLOFF, Pulse
 from nafdm_torch.channels.radio import CARRIER_HZ, SPACING_HZ, PhysicalChannel
 from nafdm_torch.errors import InputError, suggest
 from nafdm_torch.files.profile_csv import read_delay_profile
@@ -94,15 +94,15 @@ class ProfileChannel(PhysicalChannel, RayleighPaths):
     def channel_of(self, gains: Tensor, dopplers: Tensor, num_samples: int) -> Channel:
         if self.pulse is None:
             return super().channel_of(gains, dopplers, num_samples)
-        weights = unit_power_weights(self.pulse, self.path_delays(num_samples), self.powers)
-        taps = weights.to(gains) @ turning_gains(gains, dopplers, num_samples)
+        paths = turning_gains(gains, dopplers, num_samples)
+        taps = self._through_pulse(self.pulse, paths, self.powers)
         return Channel(taps, self.delays(num_samples))
 
     def derived(self, num_samples: int) -> str:
-        rician = (
-            "" if self.gaussian else f", Rician with K up to {max(self.k_factors):.3g} (linear)"
-        )
-        return super().derived(num_samples) + rician
+        text = super().derived(num_samples)
+        if self.gaussian:
+            return text
+        return f"{text}, Rician with K up to {max(self.k_factors):.3g} (linear)"
 
     def describe(self) -> dict[str, Any]:
         """Holds the profile's numbers in place of its file name: the file can be edited."""

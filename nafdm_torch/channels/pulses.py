@@ -13,8 +13,6 @@ from nafdm_torch.errors import no_effect
 
 SHAPES = ("sinc", "raised_cosine")
 ROLLOFF, MARGIN = 0.25, 6
-#: The options of a channel model that choose its pulse, with their defaults.
-PULSE_OPTIONS: dict[str, Any] = {"pulse": None, "rolloff": ROLLOFF, "pulse_margin": MARGIN}
 
 
 @dataclass
@@ -67,9 +65,3 @@ class Pulse:
     def describe(self) -> dict[str, Any]:
         rolloff = {"rolloff": self.rolloff} if self.shape == "raised_cosine" else {}
         return {"pulse": self.shape, "pulse_margin": self.margin, **rolloff}
-
-
-def unit_power_weights(pulse: Pulse, delays: Sequence[float], powers: Sequence[float]) -> Tensor:
-    """``[L, P]``, scaled so that independent paths of these powers keep a total power of 1."""
-    weights = pulse.weights(torch.tensor(delays, dtype=torch.float64), pulse.lags(max(delays)))
-    return weights / (weights.square().sum(0) @ weights.new_tensor(powers) / sum(powers)).sqrt()

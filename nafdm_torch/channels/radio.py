@@ -1,14 +1,17 @@
 """From seconds, hertz and km/h to samples and cycles a frame."""
 
-import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
+
+import torch
+from torch import Tensor
 
 from nafdm_torch import checks
 from nafdm_torch.channels.models import ChannelModel
 from nafdm_torch.channels.pulses import Pulse
 from nafdm_torch.errors import InputError, no_effect
+from nafdm_torch.state import twin
 
 SPEED_OF_LIGHT = 299_792_458.0
 CARRIER_HZ, SPACING_HZ = 4e9, 30e3
@@ -87,10 +90,8 @@ class PhysicalChannel(ChannelModel):
     def sized(self, num_samples: int) -> Self:
         if self.sample_rate_hz is None or self._size == num_samples:
             return self
-        other = copy.copy(self)
-        other.radio = replace(self.radio, subcarrier_spacing_hz=self.sample_rate_hz / num_samples)
-        other._size = num_samples
-        return other
+        radio = replace(self.radio, subcarrier_spacing_hz=self.sample_rate_hz / num_samples)
+        return twin(self, radio=radio, _size=num_samples)
 
     def path_delays(self, num_samples: int) -> list[float]:
         return self.sized(num_samples).radio.samples(self.delays_ns, num_samples)
@@ -99,6 +100,13 @@ class PhysicalChannel(ChannelModel):
         if self.pulse is not None:
             return self.pulse.lags(max(self.path_delays(num_samples)))
         return self.sized(num_samples).radio.nearest_samples(self.delays_ns, num_samples)
+
+    def _through_pulse(self, pulse: Pulse, paths: Tensor, powers: Sequence[float]) -> Tensor:
+        """``[..., P, N]`` to taps, scaled so that independent paths keep a total power of 1."""
+        delays = self.path_delays(paths.shape[-1])
+        weights = pulse.weights(torch.tensor(delays, dtype=torch.float64), pulse.lags(max(delays)))
+        total = weights.square().sum(0) @ weights.new_tensor(powers) / sum(powers)
+        return (weights / total.sqrt()).to(paths) @ paths
 
     def max_doppler(self) -> float:
         if self.sample_rate_hz is not None and self._size is None:

@@ -10,7 +10,7 @@ import torch
 
 from nafdm_torch import checks
 from nafdm_torch.channels.channel import Channel
-from nafdm_torch.channels.pulses import MARGIN, PULSE_OPTIONS, ROLLOFF, Pulse, unit_power_weights
+from nafdm_torch.channels.pulses import MARGIN, ROLLOFF, Pulse
 from nafdm_torch.channels.radio import CARRIER_HZ, SPACING_HZ, PhysicalChannel
 from nafdm_torch.errors import import_extra, no_effect
 
@@ -49,13 +49,13 @@ class TDLChannel(PhysicalChannel):
             no_effect("channel.delay_spread_ns", f"on {self.name}, whose delays are fixed")
         self._set_radio(carrier_hz, subcarrier_spacing_hz, speed_kmh, sample_rate_hz)
         self.pulse = Pulse.chosen(pulse, rolloff, pulse_margin)
-        self.delays_ns = (self._sionna["tdl"].delays.double() * 1e9).tolist()
+        self.delays_ns = (self._tdl.delays.double() * 1e9).tolist()
 
     @cached_property
-    def _sionna(self) -> dict[str, Any]:
-        """In a dict, so that it is no submodule: Sionna's blocks cannot be cast or moved."""
+    def _tdl(self) -> Any:
+        """Cached, and so no submodule: Sionna's blocks cannot be cast or moved."""
         models = import_extra("sionna.phy.channel.tr38901", "channel=tdl")
-        tdl = models.TDL(
+        return models.TDL(
             self.model,
             delay_spread=self.delay_spread_ns * 1e-9 if len(self.model) == 1 else None,
             carrier_frequency=self.radio.carrier_hz,
@@ -63,17 +63,16 @@ class TDLChannel(PhysicalChannel):
             precision="single",
             device="cpu",
         )
-        return {"tdl": tdl}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_sionna"}
+        return {name: value for name, value in vars(self).items() if name != "_tdl"}
 
     @property
     def name(self) -> str:
         return f"TDL-{self.model}"
 
     def describe(self) -> dict[str, Any]:
-        later = ("sample_rate_hz", *PULSE_OPTIONS)
+        later = ("sample_rate_hz", "pulse", "rolloff", "pulse_margin")
         released = {key: value for key, value in super().describe().items() if key not in later}
         return released | self._describe_sampling()
 
@@ -84,7 +83,7 @@ class TDLChannel(PhysicalChannel):
         generator: torch.Generator,
         dtype: torch.dtype = torch.complex64,
     ) -> Channel:
-        tdl, rate = self._sionna["tdl"], self.sample_rate_for(num_samples)
+        tdl, rate = self._tdl, self.sample_rate_for(num_samples)
         delays, rows = torch.tensor(self.delays(num_samples)).unique(return_inverse=True)
         taps = torch.zeros(math.prod(batch_shape), len(delays), num_samples, dtype=torch.complex64)
         with _seeded_from(generator, tdl.torch_rng):
@@ -93,8 +92,8 @@ class TDLChannel(PhysicalChannel):
                 if self.pulse is None:
                     part.index_add_(1, rows, paths)
                 else:
-                    profile = self.path_delays(num_samples), tdl.mean_powers.real.tolist()
-                    part.copy_(unit_power_weights(self.pulse, *profile).to(paths) @ paths)
+                    powers = tdl.mean_powers.real.tolist()
+                    part.copy_(self._through_pulse(self.pulse, paths, powers))
         taps = taps.reshape(*batch_shape, len(delays), num_samples)
         return Channel(taps.to(generator.device, dtype), delays)
 
