@@ -4,7 +4,6 @@ import hashlib
 import re
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +21,6 @@ VARIABLES = (*FORMS, "tau", *DELAYS, *DOPPLERS, "sample_rate_hz")
 LIKE_A_DOPPLER = re.compile(r"dopp|^(nu|f_?d)(_hz)?$", re.IGNORECASE)
 
 
-@dataclass(frozen=True)
 class ChannelFile:
     """The arrays as they are stored, in which NaN may pad.
 
@@ -30,18 +28,12 @@ class ChannelFile:
         form: The name of the gains.
         delay_name: That of the delays, if there are any.
         doppler_name: Likewise.
+        delays: In seconds if ``in_seconds``, and else in samples; or None.
+        dopplers: A single 0 if there are none.
         stray_dopplers: Other variables whose names speak of a Doppler.
     """
 
-    path: Path
-    arrays: dict[str, np.ndarray]
-    form: str
-    delay_name: str | None
-    doppler_name: str | None
-    stray_dopplers: list[str]
-
-    @classmethod
-    def read(cls, path: Path) -> "ChannelFile":
+    def __init__(self, path: Path) -> None:
         arrays, names, _ = read_arrays(path, VARIABLES, lenient=VARIABLES)
         # A workspace may well have a number called a or taps.
         present = {
@@ -55,29 +47,30 @@ class ChannelFile:
                 f"arrays. It holds {', '.join(names) or 'nothing'}"
             )
         (form,) = (form for form in FORMS if present[form])
+        self.path, self.form = path, form
         if "doppler" in arrays and (form != "a" or arrays["doppler"].size != arrays["tau"].size):
             del arrays["doppler"]
         try:
             delays = _the_one(arrays, FORMS[form], needed=form != "taps")
             dopplers = _the_one(arrays, DOPPLERS, needed=False)
             used = [name for name in (form, delays, dopplers, "sample_rate_hz") if name in arrays]
-            numbers = {name: _numbers(name, arrays[name]) for name in used if name}
+            self.arrays = {name: _numbers(name, arrays[name]) for name in used if name}
         except InputError as error:
             raise InputError(f"{path}: {error}") from error
-        strays = [name for name in names if name not in used and LIKE_A_DOPPLER.search(name)]
-        file = cls(path, numbers, form, delays, dopplers, strays)
+        self.delay_name, self.doppler_name = delays, dopplers
+        self.in_seconds, unit = delays in SECONDS, SECONDS.get(delays or "", 1)
+        self.delays = None if delays is None else self.arrays[delays].astype(float) * unit
+        self.dopplers = np.zeros(1) if dopplers is None else self.arrays[dopplers]
+        self.stray_dopplers = [n for n in names if n not in used and LIKE_A_DOPPLER.search(n)]
+        # Dopplers beside a or taps stay out, as in the digests of stored runs.
+        apart = None if form == "gains" else dopplers
+        self.digest = content_digest({name: v for name, v in self.arrays.items() if name != apart})
         for name in sorted(arrays.keys() - set(used)):
             if arrays[name].size > 1 or name in DELAYS:
-                file.warn(f"{name} is not read, since it does not go with {form}")
-        return file
+                self.warn(f"{name} is not read, since it does not go with {form}")
 
     def warn(self, message: str) -> None:
         warnings.warn(f"{self.path}: {message}", SettingWarning, stacklevel=2)
-
-    def digest(self) -> str:
-        """Dopplers beside ``a`` or ``taps`` stay out, as in the digests of stored runs."""
-        apart = None if self.form == "gains" else self.doppler_name
-        return content_digest({name: v for name, v in self.arrays.items() if name != apart})
 
 
 def content_digest(arrays: Mapping[str, np.ndarray]) -> str:

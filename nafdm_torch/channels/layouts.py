@@ -4,12 +4,15 @@ A layout has the gains as ``[R, P, T]``, with each pair of antennas as a realisa
 Where the shapes allow two readings, it asks.
 """
 
+import math
 import re
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from nafdm_torch.channels.file_antennas import FileAntennas
+from nafdm_torch import checks
+from nafdm_torch.channels.channel_file import ChannelFile
+from nafdm_torch.channels.realisations import Realisations
 from nafdm_torch.errors import InputError
 
 # Beyond this many paths a realisation, a matrix with fewer rows than columns may well be turned.
@@ -22,15 +25,8 @@ AXES = (
     "name each axis in channel.axes, with R for realisations, L for taps or paths, T for time, and "
     "A and S for receive and transmit antennas, as in channel.axes=RLT"
 )
-
-
-class Layout(NamedTuple):
-    """Gains ``[R, P, T]``, and delays and Dopplers ``[R, P]``."""
-
-    gains: np.ndarray
-    delays: np.ndarray
-    dopplers: np.ndarray
-    antennas: FileAntennas = FileAntennas()
+#: Gains, delays and Dopplers, as the file has them.
+Paths = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def check_axes(axes: Any) -> str:
@@ -40,26 +36,47 @@ def check_axes(axes: Any) -> str:
     return letters
 
 
-def path_layout(
-    gains: np.ndarray,
-    delays: np.ndarray,
-    dopplers: np.ndarray,
-    frame_axis: str | None,
-    axes: str | None,
-) -> Layout:
+def arrange(file: ChannelFile, size: int, frame_axis: str | None, axes: str | None) -> Realisations:
+    """Work out the layout, for frames of ``size`` samples."""
+    gains, tau = file.arrays[file.form], file.delays if file.form == "a" else None
+    if pair := file.form != "gains" and _is_pair(gains, tau):
+        if gains.ndim == SIONNA_RANK and file.path.suffix.lower() == ".npz":
+            file.warn(
+                "a has no axis of time. If it is the ray tracer's paths.a, its phases lack the "
+                "carrier's turn over each delay; save what paths.cir() returns"
+            )
+        gains = gains[0] + 1j * gains[1]
+    if file.form == "taps" or file.delays is None:
+        found = _tap_layout(gains, file, size, frame_axis, axes)
+    elif file.form == "a":
+        found = _sionna_layout(gains, file.delays, file.dopplers)
+    else:
+        found = _path_layout((gains, file.delays, file.dopplers), frame_axis, axes)
+    checks.whole_number("number of paths or taps", found.gains.shape[1], 1, checks.MAX_PATHS)
+    if pair:
+        found.notes.append(f"{file.form} as its real and imaginary parts")
+        found.identity["first_axis"] = "real and imaginary"
+    found.settle_dopplers(file)
+    found.cut_into_frames(file.form, size)
+    found.clear_padding(file)
+    return found
+
+
+def _path_layout(paths: Paths, frame_axis: str | None, axes: str | None) -> Realisations:
+    gains = paths[0]
     if axes is None and gains.squeeze().ndim <= 2:
-        found = _matrix_of_paths(gains, delays, dopplers, frame_axis)
-        as_array = gains.ndim == 4 and gains.shape[-1] == found[0].shape[1]
-        antennas = FileAntennas("RAS", gains.shape[:3]) if as_array else FileAntennas()
-        return Layout(found[0], found[1], found[2], antennas)
+        found = _matrix_of_paths(paths, frame_axis)
+        if gains.ndim == 4 and gains.shape[-1] == found.gains.shape[1]:
+            found.letters, found.shape = "RAS", gains.shape[:3]
+        return found
     if axes is not None and "T" in axes:
         raise InputError(f"channel.axes={axes} has T, but gains over time must be called taps")
     known = axes or (gains.ndim == 4 and frame_axis != "columns")
-    layout = _named_paths(gains, delays, dopplers, axes or "RASL") if known else None
-    rival = None if axes or frame_axis else _named_paths(gains, delays, dopplers, "LSAR")
+    layout = _named_paths(paths, axes or "RASL") if known else None
+    rival = None if axes or frame_axis else _named_paths(paths, "LSAR")
     turned = layout and rival and (_in_order(rival.delays) or not _in_order(layout.delays))
     if layout is None or turned:
-        shapes = [list(array.shape) for array in (gains, delays, dopplers)]
+        shapes = [list(array.shape) for array in paths]
         wanted = f"do not fit channel.axes={axes}" if axes else "are not [R, P] or [R, A, S, P]"
         raise InputError(
             f"gains, delays and dopplers have the shapes {shapes}, which "
@@ -69,17 +86,13 @@ def path_layout(
     return layout
 
 
-def _named_paths(
-    gains: np.ndarray, delays: np.ndarray, dopplers: np.ndarray, axes: str
-) -> Layout | None:
-    if (named := _with_axes(gains, axes)) is None:
+def _named_paths(paths: Paths, axes: str) -> Realisations | None:
+    if (gains := _with_axes(paths[0], axes)) is None:
         return None
-    letters, (*leading, paths, _) = re.sub("[LT]", "", axes), named.shape
-    spread = [_beside_gains(values, axes, named.shape[:-1]) for values in (delays, dopplers)]
-    if spread[0] is None or spread[1] is None:
+    delays, dopplers = (_beside_gains(values, axes, gains.shape[:-1]) for values in paths[1:])
+    if delays is None or dopplers is None:
         return None
-    rest = spread[0].reshape(-1, paths), spread[1].reshape(-1, paths)
-    return Layout(named.reshape(-1, paths, 1), *rest, FileAntennas(letters, tuple(leading)))
+    return Realisations(gains, delays, dopplers, axes)
 
 
 def _beside_gains(values: np.ndarray, axes: str, shape: tuple[int, ...]) -> np.ndarray | None:
@@ -107,32 +120,28 @@ def _with_axes(array: np.ndarray, axes: str) -> np.ndarray | None:
     return np.moveaxis(named, [letters.index("L"), letters.index("T")], [-2, -1])
 
 
-def _matrix_of_paths(
-    gains: np.ndarray, delays: np.ndarray, dopplers: np.ndarray, frame_axis: str | None
-) -> list[np.ndarray]:
-    given = [
-        np.atleast_2d(array if array.ndim <= 2 else array.squeeze())
-        for array in (gains, delays, dopplers)
-    ]
+def _matrix_of_paths(paths: Paths, frame_axis: str | None) -> Realisations:
+    given = [np.atleast_2d(array if array.ndim <= 2 else array.squeeze()) for array in paths]
     readings = {}
     for side in [frame_axis] if frame_axis else ["rows", "columns"]:
         first, *rest = (array.T if side == "columns" else array for array in given)
         if first.ndim == 2 and (spread := _for_each_path(first.shape, *rest)):
-            readings[side] = [first[..., None], *spread]
+            readings[side] = Realisations(first[..., None], spread[0], spread[1], "R")
     if not readings:
-        shapes = [list(array.shape) for array in (gains, delays, dopplers)]
+        shapes = [list(array.shape) for array in paths]
         raise InputError(f"gains, delays and dopplers must each be [R, P] or [P], but are {shapes}")
     if len(readings) == 1:
         return readings.popitem()[1]
-    ordered = [side for side, reading in readings.items() if _in_order(reading[1])]
+    ordered = [side for side, reading in readings.items() if _in_order(reading.delays)]
     rows, columns = given[0].shape
     # So do the times of arrival along a track that leads away from the transmitter.
     track = rows > max(columns, PLAUSIBLE_PATHS) and (given[1][0] != 0).all()
-    if ordered == ["columns"] and (rows > 2 or not _steps(readings["rows"][1]).any()) and not track:
+    rows_are_level = not _steps(readings["rows"].delays).any()
+    if ordered == ["columns"] and (rows > 2 or rows_are_level) and not track:
         return readings["columns"]
     if ordered != ["rows"] and (columns > max(rows, PLAUSIBLE_PATHS) or ordered):
         raise InputError(
-            f"gains has the shape {list(gains.shape)}, which is ambiguous; say where the "
+            f"gains has the shape {list(paths[0].shape)}, which is ambiguous; say where the "
             "realisations run with channel.frame_axis=rows (the first axis) or columns (the last)"
         )
     return readings["rows"]
@@ -157,26 +166,36 @@ def _for_each_path(shape: tuple[int, ...], *arrays: np.ndarray) -> list[np.ndarr
     return [np.broadcast_to(array, shape) for array in rows] if fit else []
 
 
-def tap_layout(
-    taps: np.ndarray, count: int | None, size: int, frame_axis: str | None, axes: str | None
-) -> tuple[np.ndarray, FileAntennas]:
-    """For frames of ``size`` samples. ``count`` is L, where the file's delays tell it."""
-    if axes is None and taps.ndim >= SIONNA_RANK:
-        axes = FileAntennas.of_sionna(taps.shape[:-2]).letters + "TL"
-    if axes is None and taps.ndim == 5 and taps.shape[-1] == size and frame_axis != "columns":
-        if frame_axis is None and len(taps) == size and count in (None, taps.shape[1]):
-            raise InputError(f"taps has the shape {list(taps.shape)}, which is ambiguous; {AXES}")
-        axes = "RASLT"
-    if axes is None:
-        return _inferred_taps(taps, count, size, frame_axis), FileAntennas()
-    if (named := _with_axes(taps, axes)) is None:
-        raise InputError(f"taps has the shape {list(taps.shape)}, but channel.axes={axes}; {AXES}")
-    if count not in (None, named.shape[-2]):
+def _tap_layout(
+    taps: np.ndarray, file: ChannelFile, size: int, frame_axis: str | None, axes: str | None
+) -> Realisations:
+    delays, dopplers = file.delays, file.dopplers
+    if delays is not None and delays.size != max(delays.shape, default=1):
+        raise InputError(f"the delays beside taps must be [L], but are {list(delays.shape)}")
+    count = None if delays is None else delays.size
+    named = axes or _usual_tap_axes(taps, count, size, frame_axis)
+    gains = _with_axes(taps, named) if named else _inferred_taps(taps, count, size, frame_axis)
+    if gains is None:
+        raise InputError(f"taps has the shape {list(taps.shape)}, but channel.axes={named}; {AXES}")
+    if count not in (None, gains.shape[-2]):
         raise InputError(
-            f"taps has {named.shape[-2]} taps when its axes are {axes}, but {count} delays; {AXES}"
+            f"taps has {gains.shape[-2]} taps when its axes are {named}, but {count} delays; {AXES}"
         )
-    antennas = FileAntennas(re.sub("[LT]", "", axes), named.shape[:-2])
-    return named.reshape(-1, *named.shape[-2:]), antennas
+    if gains.shape[-1] == 1:
+        dopplers = _tap_dopplers(dopplers, gains.shape[:-1], axes)
+    lags = np.arange(gains.shape[-2]) if delays is None else delays.ravel()
+    return Realisations(gains, np.broadcast_to(lags, gains.shape[:-1]), dopplers, named or "R")
+
+
+def _usual_tap_axes(taps: np.ndarray, count: int | None, size: int, frame_axis: str | None) -> str:
+    """For frames of ``size`` samples; or none. ``count`` is L, where the file's delays tell it."""
+    if taps.ndim >= SIONNA_RANK:
+        return _sionna_axes(taps) + "TL"
+    if taps.ndim != 5 or taps.shape[-1] != size or frame_axis == "columns":
+        return ""
+    if frame_axis is None and len(taps) == size and count in (None, taps.shape[1]):
+        raise InputError(f"taps has the shape {list(taps.shape)}, which is ambiguous; {AXES}")
+    return "RASLT"
 
 
 def _inferred_taps(
@@ -241,14 +260,13 @@ def _is_smooth(gains: np.ndarray) -> bool:
     return bool(0 < np.mean(abs(np.diff(gains, axis=0)) ** 2) < SMOOTH * gains.var(0).mean())
 
 
-def tap_dopplers(
-    dopplers: np.ndarray, shape: tuple[int, ...], axes: str | None, antennas: FileAntennas
-) -> np.ndarray:
-    """``[R, L]``, for static taps of that shape."""
+def _tap_dopplers(dopplers: np.ndarray, full: tuple[int, ...], axes: str | None) -> np.ndarray:
+    """One for each of the static taps ``[..., L]``."""
     if axes is not None and set(axes) & set("AS"):
-        named = _beside_gains(dopplers, axes.replace("T", ""), (*antennas.shape, shape[1]))
+        named = _beside_gains(dopplers, axes.replace("T", ""), full)
         if named is not None:
-            return named.reshape(shape)
+            return named
+    shape = math.prod(full[:-1]), full[-1]
     for turned in (dopplers, dopplers.squeeze(), dopplers.squeeze().T):
         if spread := _for_each_path(shape, turned):
             return spread[0]
@@ -258,7 +276,7 @@ def tap_dopplers(
     )
 
 
-def is_pair(gains: np.ndarray, tau: np.ndarray | None = None) -> bool:
+def _is_pair(gains: np.ndarray, tau: np.ndarray | None) -> bool:
     """Whether the first axis has the real and the imaginary part, as the ray tracer's does."""
     if np.iscomplexobj(gains) or gains.shape[:1] != (2,):
         return False
@@ -273,7 +291,7 @@ def is_pair(gains: np.ndarray, tau: np.ndarray | None = None) -> bool:
     return as_pair
 
 
-def sionna_layout(a: np.ndarray, tau: np.ndarray, dopplers: np.ndarray) -> Layout:
+def _sionna_layout(a: np.ndarray, tau: np.ndarray, dopplers: np.ndarray) -> Realisations:
     """From ``a`` as ``[..., P, T]``."""
     if (reading := _sionna_reading(a, tau)) is None:
         raise InputError(
@@ -290,8 +308,12 @@ def sionna_layout(a: np.ndarray, tau: np.ndarray, dopplers: np.ndarray) -> Layou
             f"the Dopplers must have the shape of tau, {list(tau.shape)}, but have "
             f"{list(dopplers.shape)}"
         )
-    rest = delays.reshape(-1, shape[-1]), shifts.reshape(-1, shape[-1])
-    return Layout(gains.reshape(-1, *gains.shape[-2:]), *rest, FileAntennas.of_sionna(shape[:-1]))
+    return Realisations(gains, delays, shifts, _sionna_axes(gains))
+
+
+def _sionna_axes(array: np.ndarray) -> str:
+    """Before the last two, it has any batch, receiver, its antenna, transmitter and its antenna."""
+    return "R" * (array.ndim - 2) if array.ndim < SIONNA_RANK else "R" * (array.ndim - 5) + "ASS"
 
 
 def _sionna_reading(a: np.ndarray, tau: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:

@@ -1,11 +1,9 @@
 """A channel model that draws from the user's own realisations."""
 
-import copy
 import math
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from contextlib import nullcontext
 from typing import Any, Self
 
 import numpy as np
@@ -15,17 +13,19 @@ from torch import Tensor
 from nafdm_torch import checks
 from nafdm_torch.channels.array import ArrayChannel
 from nafdm_torch.channels.arrivals import Arrivals
-from nafdm_torch.channels.channel import Channel, turning_gains
+from nafdm_torch.channels.channel import Channel, sum_onto_taps, turning_gains
 from nafdm_torch.channels.channel_file import ChannelFile
-from nafdm_torch.channels.layouts import check_axes
+from nafdm_torch.channels.layouts import arrange, check_axes
 from nafdm_torch.channels.models import ChannelModel
-from nafdm_torch.channels.motion import Motion
+from nafdm_torch.channels.motion import measured_doppler
 from nafdm_torch.channels.pulses import MARGIN, ROLLOFF, Pulse
 from nafdm_torch.channels.radio import SPACING_HZ, chosen_sample_rate, derived_text
-from nafdm_torch.channels.realisations import Realisations, arrange
+from nafdm_torch.channels.realisations import Realisations
 from nafdm_torch.errors import InputError, SettingWarning, no_effect
+from nafdm_torch.state import twin
 
 PARTS = {"all": [0.0, 1.0], "train": [0.0, 0.8], "test": [0.8, 1.0]}
+FRAME_AXES = ("rows", "columns")
 # Errors are counted for this many runs of neighbouring realisations, which intervals rest on.
 MAX_GROUPS = 100
 VALUES_AT_ONCE = 2**21
@@ -64,6 +64,8 @@ class StoredChannel(ChannelModel):
     #: How many neighbouring rows of the gains are one realisation.
     _drawn_together = 1
     _max_doppler: float
+    #: The last model that was made from this one; in a tuple, so that it is no submodule.
+    _last_sized: tuple[Self, ...] = ()
 
     def __init__(
         self,
@@ -83,32 +85,26 @@ class StoredChannel(ChannelModel):
     ) -> None:
         super().__init__()
         self.path = checks.path("file", file)
-        named = isinstance(part, str)
-        self.part = (
-            PARTS[checks.one_of("part", part, PARTS)] if named else checks.span("part", part, 0, 1)
-        )
+        if isinstance(part, str):
+            part = PARTS[checks.one_of("part", part, PARTS)]
+        self.part = checks.span("part", part, 0, 1)
         self.normalize = checks.one_of("normalize", normalize, ("file", "each", "none"))
-        self.frame_axis = frame_axis and checks.one_of(
-            "frame_axis", frame_axis, ("rows", "columns")
-        )
+        self.frame_axis = frame_axis and checks.one_of("frame_axis", frame_axis, FRAME_AXES)
         self.pulse = Pulse.chosen(pulse, rolloff, pulse_margin)
         self.axes = None if axes is None else check_axes(axes)
         self.common_delay = checks.one_of("common_delay", common_delay, ("auto", "remove", "keep"))
         self.pairs = checks.one_of("pairs", pairs, ("auto", "independent"))
         if axes is not None and frame_axis is not None:
             raise InputError(f"axes={axes} and frame_axis are both set; keep one")
-        self._file = ChannelFile.read(self.path)
-        self._digest = self._file.digest()
+        self._file = ChannelFile(self.path)
         if axes is not None and self._file.form == "a":
             raise InputError(f"axes={axes} is for taps or gains, but {self.path} holds Sionna's a")
-        self._given_sign = (
-            None if doppler_sign is None else checks.sign("doppler_sign", doppler_sign)
-        )
+        self._sign_given = doppler_sign is not None
+        self.doppler_sign = checks.sign("doppler_sign", doppler_sign) if self._sign_given else -1
         self._spacing = checks.positive_number("subcarrier_spacing_hz", subcarrier_spacing_hz)
         self._given_rate = chosen_sample_rate(sample_rate_hz, subcarrier_spacing_hz)
         self._size: int | None = None
         self._prefix: int | None = None
-        self.doppler_sign = self._given_sign or -1
         self._identity: dict[str, Any] = {}
 
     @property
@@ -122,50 +118,43 @@ class StoredChannel(ChannelModel):
         assert self._size is not None
         if self._removes_common_delay(cp_length) != self._removes_common_delay(self._prefix):
             return self._prepared(self._size, cp_length, self._antennas)
-        other = copy.copy(self)
-        other._prefix = cp_length
-        vars(other).pop("_last_sized", None)
-        return other
+        return twin(self, _prefix=cp_length, _last_sized=())
 
     def for_antennas(self, receive: int, transmit: int) -> Self:
         assert self._size is not None
         return self._for(self._size, (receive, transmit))
 
     def _for(self, size: int, antennas: tuple[int, int]) -> Self:
-        # The last one is kept in a list, so that it is no submodule.
-        for known in (self, *vars(self).get("_last_sized", ())):
+        for known in (self, *self._last_sized):
             if (known._size, known._antennas) == (size, antennas):
                 return known
         other = self._prepared(size, self._prefix if size == self._size else None, antennas)
-        vars(self)["_last_sized"] = [other]
+        self._last_sized = (other,)
         return other
 
     def _prepared(self, size: int, prefix: int | None, antennas: tuple[int, int]) -> Self:
-        other = copy.copy(self)
-        vars(other).pop("_last_sized", None)
-        other._size, other._prefix, other._antennas = size, prefix, antennas
+        other = twin(self, _size=size, _prefix=prefix, _antennas=antennas, _last_sized=())
         try:
-            with warnings.catch_warnings() if size == self._size else nullcontext():
-                if size == self._size:
-                    # What there is to warn of has been said for this size.
-                    warnings.simplefilter("ignore", SettingWarning)
+            if size == self._size:
+                # What there is to warn of has been said for this size.
+                with warnings.catch_warnings(action="ignore", category=SettingWarning):
+                    other._prepare(size)
+            else:
                 other._prepare(size)
                 # That of the whole file, by which the waveform's chirp was chosen.
-                if size != self._size:
-                    other._max_doppler = other._fastest_turn(size)
+                other._max_doppler = other._fastest_turn()
         except InputError as error:
             raise InputError(f"{self.path}: {error}") from error
         return other
 
     def _prepare(self, size: int) -> None:
-        found, count = (
-            arrange(self._file, size, self.frame_axis, self.axes),
-            math.prod(self._antennas),
-        )
-        whole = count > 1 and self.pairs == "auto" and found.antennas.may_be_array
+        found = arrange(self._file, size, self.frame_axis, self.axes)
+        count = math.prod(self._antennas)
+        whole = count > 1 and self.pairs == "auto" and found.may_be_array
         self.has_independent_pairs = not whole
         self._drawn_together = count if whole else 1
-        found = found.by_array(*self._antennas) if whole else found
+        if whole:
+            found.keep_arrays(*self._antennas)
         self._notes, self._identity = found.notes, found.identity
         self._rate = self._sample_rate(found, size)
         self._gains = torch.from_numpy(np.array(found.gains, np.complex128, order="C"))
@@ -190,7 +179,7 @@ class StoredChannel(ChannelModel):
     def _sample_rate(self, found: Realisations, size: int) -> float | None:
         chosen = self._given_rate or (size * self._spacing if self._spacing != SPACING_HZ else None)
         own = self._file.arrays.get("sample_rate_hz")
-        if not (found.in_seconds or found.in_hertz):
+        if not (self._file.in_seconds or found.in_hertz):
             if own is not None:
                 self._notes.append("sample_rate_hz is not needed, as all counts in samples")
             if chosen is not None:
@@ -211,7 +200,7 @@ class StoredChannel(ChannelModel):
             if self.doppler_sign != -1:
                 no_effect("channel.doppler_sign", "unless the file has a Doppler for each path")
             return
-        if self._given_sign is None and self._file.form == "a" and found.dopplers.any():
+        if not self._sign_given and self._file.form == "a" and found.dopplers.any():
             self.doppler_sign = 1
         unit = size / (self._rate or 1) if found.in_hertz else 1
         self._dopplers = torch.tensor(found.dopplers * unit * -self.doppler_sign)
@@ -222,12 +211,11 @@ class StoredChannel(ChannelModel):
             )
 
     def _take_delays(self, found: Realisations) -> None:
-        delays = torch.tensor(found.delays * ((self._rate or 1) if found.in_seconds else 1))
-        if not found.in_seconds and 0 < delays.max() < 1e-3:
+        in_seconds = self._file.in_seconds
+        delays = torch.tensor(found.delays * ((self._rate or 1) if in_seconds else 1))
+        if not in_seconds and 0 < delays.max() < 1e-3:
             raise InputError("delays look like seconds; if they are, call them delays_s")
-        self._arrivals = Arrivals.of(
-            delays, self._gains.any(-1), found.in_seconds, self._drawn_together
-        )
+        self._arrivals = Arrivals(delays, self._gains.any(-1), in_seconds, self._drawn_together)
         self._delays, common = delays, f"common delays of up to {self._arrivals.common:.4g} samples"
         if self._removes_common_delay(self._prefix):
             self._delays, self._identity["common_delay"] = self._arrivals.from_first, "remove"
@@ -279,30 +267,16 @@ class StoredChannel(ChannelModel):
         number = int(places[-1]) + 1
         self._groups = places * min(number, MAX_GROUPS) // number
         self._mean_power = power[power > 0].mean().item()
-        scales = {
-            "file": power.new_tensor(self._mean_power),
-            "each": power.clamp_min(1e-300),
-            "none": power.new_ones(()),
-        }
-        scale = scales[self.normalize].expand(count).repeat_interleave(self._drawn_together)
-        self._gains = self._gains / scale.sqrt()[:, None, None]
+        if self.normalize == "none":
+            return
+        each = self.normalize == "each"
+        scale = power.clamp_min(1e-300) if each else torch.full_like(power, self._mean_power)
+        self._gains /= scale.repeat_interleave(self._drawn_together).sqrt()[:, None, None]
 
-    def _fastest_turn(self, size: int) -> float:
-        if self._dopplers is not None:
-            return self._dopplers.abs().max().item()
-        motion = Motion.of(self._gains)
-        if motion.jakes > size / 6:
-            self._file.warn(
-                f"{self._file.form} changes at random from one time step to the next; the steps "
-                "must be samples, at the link's sample rate"
-            )
-        elif not motion.is_covered_by(motion.max_doppler):
-            self._file.warn(
-                f"single paths turn at up to {motion.fastest:.3g} cycles a frame, but nu_max is "
-                f"{motion.max_doppler:g}, from the mean of all; a pilot needs "
-                f"pilot.max_doppler={motion.fastest:.3g}"
-            )
-        return motion.max_doppler
+    def _fastest_turn(self) -> float:
+        if self._dopplers is None:
+            return measured_doppler(self._gains, self._file)
+        return self._dopplers.abs().max().item()
 
     def _taps(self, rows: Tensor, dtype: torch.dtype = torch.complex128) -> Tensor:
         """``[B, L, N]``, or ``[B, L, 1]`` if they are static."""
@@ -311,12 +285,8 @@ class StoredChannel(ChannelModel):
             gains = turning_gains(gains[..., 0], self._dopplers[rows], self._size or 1)
         if self.pulse is not None:
             return self.pulse.weights(delays, self._lags).to(dtype) @ gains
-        places = torch.searchsorted(delays.new_tensor(self._lags), delays)[..., None].expand_as(
-            gains
-        )
-        return gains.new_zeros(len(rows), len(self._lags), gains.shape[-1]).scatter_add(
-            1, places, gains
-        )
+        places = torch.searchsorted(delays.new_tensor(self._lags), delays)
+        return sum_onto_taps(gains, places, len(self._lags))
 
     def sample(
         self,
@@ -325,7 +295,7 @@ class StoredChannel(ChannelModel):
         generator: torch.Generator,
         dtype: torch.dtype = torch.complex64,
     ) -> Channel:
-        return self._for(num_samples, (1, 1))._draw(tuple(batch_shape), (), generator, dtype)
+        return self._for(num_samples, (1, 1))._draw(tuple(batch_shape), generator, dtype)
 
     def sample_array(
         self,
@@ -336,26 +306,20 @@ class StoredChannel(ChannelModel):
         generator: torch.Generator,
         dtype: torch.dtype = torch.complex64,
     ) -> ArrayChannel:
-        model, shape = (
-            self._for(num_samples, (receive, transmit)),
-            (*batch_shape, receive, transmit),
-        )
-        apart = len(shape) if model.has_independent_pairs else -2
-        return ArrayChannel.of_pairs(model._draw(shape[:apart], shape[apart:], generator, dtype))
+        model = self._for(num_samples, (receive, transmit))
+        pairs = model._draw((*batch_shape, receive, transmit), generator, dtype)
+        return ArrayChannel.of_pairs(pairs)
 
     def _draw(
-        self,
-        shape: tuple[int, ...],
-        together: tuple[int, ...],
-        generator: torch.Generator,
-        dtype: torch.dtype,
+        self, shape: Sequence[int], generator: torch.Generator, dtype: torch.dtype
     ) -> Channel:
-        """With the batch shape ``[*shape, *together]``, from a draw for each entry of ``shape``."""
+        """With this batch shape. The last two axes of a file's array come from a single draw."""
+        draws = shape if self.has_independent_pairs else shape[:-2]
         count, each = len(self._rows), self._drawn_together
-        drawn = torch.randint(count, shape, generator=generator, device=generator.device).cpu()
+        drawn = torch.randint(count, draws, generator=generator, device=generator.device).cpu()
         rows = self._rows[drawn][..., None] * each + torch.arange(each)
         taps = self._taps(rows.flatten(), dtype).expand(-1, -1, self._size or 1)
-        taps = taps.reshape(*shape, *together, *taps.shape[1:])
+        taps = taps.reshape(*shape, *taps.shape[1:])
         channel = Channel(taps.to(generator.device), self._lags)
         channel.origin = self._groups[drawn]
         return channel
@@ -364,7 +328,7 @@ class StoredChannel(ChannelModel):
         return self.sized(num_samples)._lags
 
     def max_doppler(self) -> float:
-        """For gains over time it is measured: see :class:`Motion`."""
+        """For gains over time it is measured: see :func:`measured_doppler`."""
         if self._size is None:
             raise InputError("a stored channel's nu_max depends on N; ask model.sized(N) for it")
         return self._max_doppler
@@ -396,11 +360,11 @@ class StoredChannel(ChannelModel):
         plain = (self._file.form, self.axes) == ("taps", "RL")
         return {
             "class": super().describe()["class"],
-            "content": self._digest,
-            **{
-                key: getattr(self, key)
-                for key in ("part", "normalize", "doppler_sign", "frame_axis")
-            },
+            "content": self._file.digest,
+            "part": self.part,
+            "normalize": self.normalize,
+            "doppler_sign": self.doppler_sign,
+            "frame_axis": self.frame_axis,
             "sample_rate_hz": self._given_rate,
             "subcarrier_spacing_hz": self._spacing,
             **({} if self.pulse is None else self.pulse.describe()),
