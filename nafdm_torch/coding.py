@@ -162,9 +162,8 @@ class LDPCCode(Described):
         payload, extrinsic, valid = self._decode(logits, soft=True)
         shape, extrinsic = logits.shape[:-2], extrinsic.to(logits).reshape(logits.shape)
         payload = payload.reshape(*shape, self.info_bits).to(logits.device)
-        return Decoded(
-            payload, logits + extrinsic, extrinsic, valid.reshape(shape).to(logits.device)
-        )
+        valid = valid.reshape(shape).to(logits.device)
+        return Decoded(payload, logits + extrinsic, extrinsic, valid)
 
     @as_written
     def _decode(self, logits: Tensor, soft: bool) -> tuple[Tensor, Tensor, Tensor]:

@@ -49,9 +49,8 @@ class Emissions(NamedTuple):
     @property
     def adjacent_leakage_db(self) -> float:
         """The power in the worse of the two neighbouring channels, over that in the own one."""
-        return _in_db(
-            self._in_channel(-1).maximum(self._in_channel(1)) / self._in_channel(0)
-        ).item()
+        worse = self._in_channel(-1).maximum(self._in_channel(1))
+        return _in_db(worse / self._in_channel(0)).item()
 
     @property
     def leakage_db(self) -> float:

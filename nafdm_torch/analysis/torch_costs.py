@@ -122,16 +122,12 @@ def _lstm(result: Tensor, given: Tensor, weights: Tensor, feedback: Tensor, *_: 
     return given[..., 0].numel() * (weights.numel() + feedback.numel()) + 8 * result.numel()
 
 
-def _power(result: Tensor, base: Any, exponent: Any) -> float:
-    return result.numel() * _product(base, base)
-
-
 RULES: dict[str, Callable[..., float]] = {
     "mul": lambda result, a, b: result.numel() * _product(a, b),
     "div": lambda result, a, b: result.numel() * (_product(a, b) + 4 * (_product(b, 1) > 1)),
     "addcmul": lambda result, _, a, b: result.numel() * _product(a, b),
     "abs": lambda result, given: 3 * result.numel() * given.is_complex(),
-    "pow": _power,
+    "pow": lambda result, base, _: result.numel() * _product(base, base),
     **dict.fromkeys(("mm", "bmm", "mv", "dot", "vdot"), _matmul),
     **dict.fromkeys(("addmm", "baddbmm", "addmv"), lambda out, _, a, b: _matmul(out, a, b)),
     "convolution": _convolution,

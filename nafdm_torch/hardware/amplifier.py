@@ -59,9 +59,7 @@ class Amplifier(Described):
 
     @property
     def name(self) -> str:
-        kind = (
-            type(self.model).__name__ if isinstance(self.model, nn.Module) else self.model.title()
-        )
+        kind = self.model.title() if isinstance(self.model, str) else type(self.model).__name__
         return "" if self.model == "linear" else f"{kind} at a back-off of {self.backoff_db:g} dB"
 
     def describe(self) -> dict[str, Any]:
@@ -78,14 +76,12 @@ class Amplifier(Described):
         power = squared_magnitude(signal) / saturation**2
         if self.model == "saleh":
             squared = power / SALEH[0]
-            return signal * torch.polar(
-                1 / (1 + power), SALEH[1] * squared / (1 + SALEH[2] * squared)
-            )
+            turn = SALEH[1] * squared / (1 + SALEH[2] * squared)
+            return signal * torch.polar(1 / (1 + power), turn)
         # By logarithms, since the power itself overflows at a large p.
         driven = self.smoothness * power.clamp_min(1e-30).log()
-        return signal * torch.exp(
-            nn.functional.softplus(driven, threshold=40) / (-2 * self.smoothness)
-        )
+        log_gain = nn.functional.softplus(driven, threshold=40) / (-2 * self.smoothness)
+        return signal * log_gain.exp()
 
     def scale(self, typical: Tensor) -> Tensor:
         """The factor that gives frames like ``typical`` ``[..., N]`` the power 1 in the band."""

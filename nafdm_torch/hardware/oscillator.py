@@ -1,6 +1,5 @@
 """The receiver's local oscillator."""
 
-import copy
 import math
 from typing import Self
 
@@ -10,6 +9,10 @@ from torch import Tensor
 from nafdm_torch import checks
 from nafdm_torch.description import Described
 from nafdm_torch.errors import InputError, no_effect
+from nafdm_torch.state import twin
+
+#: Each setting, and the one in hertz that may take its place.
+IN_HERTZ = {"carrier_offset": "carrier_offset_hz", "phase_walk": "linewidth_hz"}
 
 
 class Oscillator(Described):
@@ -48,10 +51,7 @@ class Oscillator(Described):
         if sample_rate_hz is not None:
             self.sample_rate_hz = checks.positive_number("sample_rate_hz", sample_rate_hz)
         self.options.update({name: getattr(self, name) for name in self.options})
-        for plain, physical in (
-            ("carrier_offset", "carrier_offset_hz"),
-            ("phase_walk", "linewidth_hz"),
-        ):
+        for plain, physical in IN_HERTZ.items():
             if (value := self.options[plain]) and self.options[physical] is not None:
                 raise InputError(f"{plain}={value:g} and {physical} are both set; keep one")
         if sample_rate_hz is not None and carrier_offset_hz is None and linewidth_hz is None:
@@ -65,9 +65,8 @@ class Oscillator(Described):
             "phase_walk": "phase walk of {:g} rad",
             "linewidth_hz": "line width of {:g} Hz",
         }
-        return ", ".join(
-            text.format(self.options[k]) for k, text in words.items() if self.options[k]
-        )
+        given = self.options
+        return ", ".join(text.format(given[key]) for key, text in words.items() if given[key])
 
     def at_rate(self, rate: float | None) -> Self:
         """On a channel with this sample rate, if it has one."""
@@ -76,9 +75,7 @@ class Oscillator(Described):
                 f"oscillator.sample_rate_hz={self.sample_rate_hz:g} differs from the channel's "
                 f"{rate:g}; leave it out"
             )
-        other = copy.copy(self)
-        other._channel_rate = rate
-        return other
+        return twin(self, _channel_rate=rate)
 
     def in_a_frame(self, size: int) -> tuple[float, float]:
         """The carrier offset and the phase walk, on frames of ``size`` samples."""
@@ -97,9 +94,8 @@ class Oscillator(Described):
         """In radians and in double precision, for frames of the ``shape`` ``[..., N]``."""
         size, device = shape[-1], None if generator is None else generator.device
         offset, walk = self.in_a_frame(size)
-        ramp = torch.arange(size, dtype=torch.float64, device=device) * (
-            2 * math.pi * offset / size
-        )
+        step = 2 * math.pi * offset / size
+        ramp = torch.arange(size, dtype=torch.float64, device=device) * step
         if not walk:
             return ramp.expand(shape)
         if generator is None:

@@ -94,11 +94,10 @@ class SuperimposedPilot(Pilot):
         size, taps = waveform.num_samples, len(spread.delays)
         spacing = spread.bins_a_tap if self.spacing is None else self.spacing
         apart = math.ceil(taps * max(spacing, spread.bins_a_tap) - ROUNDING)
-        needed = self.streams * apart if self.streams > 1 else taps * spread.bins_a_tap
+        least = taps * spread.bins_a_tap
+        needed = self.streams * apart if self.streams > 1 else least
         if size < needed:
-            closer = ", or a lower pilot.spacing" * (
-                needed > self.streams * taps * spread.bins_a_tap
-            )
+            closer = ", or a lower pilot.spacing" * (needed > self.streams * least)
             raise InputError(
                 f"pilot=superimposed has no room{of_streams(self)}: {taps} taps with Dopplers up "
                 f"to {spread.max_doppler:.3g} take {needed} bins; set waveform.num_subcarriers="

@@ -213,9 +213,8 @@ class EmbeddedPilot(Pilot):
 
         There are ``count`` places, ``step`` bins apart on a ``ring`` of bins; by default as many.
         """
-        pilots = (
-            self.position + _apart(guards, step) * torch.arange(self.streams)[:, None]
-        ) % count
+        offsets = _apart(guards, step) * torch.arange(self.streams)[:, None]
+        pilots = (self.position + offsets) % count
         away = step * (torch.arange(count, dtype=torch.float64) - pilots).abs()
         return pilots, (torch.minimum(away, (ring or count) - away) > guards + 1 - ROUNDING).all(0)
 
