@@ -1,7 +1,7 @@
 """The ways to read an array's axes, when frames may run along the first or the last."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from itertools import product
 from typing import NamedTuple
 
@@ -33,17 +33,13 @@ class Arranged(NamedTuple):
     values: np.ndarray
     order: str
 
-    @property
-    def in_columns(self) -> bool:
-        return self.order[-1] == "F"
 
-
-def matrices(array: np.ndarray, frame_axis: str | None) -> list[tuple[np.ndarray, bool]]:
-    """The array with frames in its rows, and whether it was turned, for each way to read it."""
+def matrices(array: np.ndarray, frame_axis: str | None) -> list[Arranged]:
+    """Each way to read a variable that has no axes for antennas."""
     matrix = array if array.ndim == 2 else np.atleast_2d(array.squeeze())
     if matrix.ndim != 2:
         return []
-    both = {"rows": (matrix, False), "columns": (matrix.T, True)}
+    both = {"rows": Arranged(matrix, "FN"), "columns": Arranged(matrix.T, "NF")}
     if matrix.size == 1:
         return [both["rows"]]
     return [both[frame_axis]] if frame_axis and 1 not in matrix.shape else list(both.values())
@@ -61,21 +57,13 @@ def arrangements(
     sides, usual = ORDERS[kind], ORDERS[kind]["rows"][0]
     vector = array.size == max(array.shape, default=1)
     orders = [o for side in sides if frame_axis in (None, side) or vector for o in sides[side]]
-    fits = [
-        (order, shape)
-        for order in orders
-        for shape in _shapes(order, lengths, array.size)
-        if tuple(n for n in shape if n > 1) == array.squeeze().shape
-    ]
+    fits = []
+    for order, chosen in product(orders, dict.fromkeys(product(*lengths.values()))):
+        known = dict(zip(lengths, chosen, strict=True))
+        shape = tuple(known.get(axis, array.size // math.prod(chosen)) for axis in order)
+        if tuple(n for n in shape if n > 1) == array.squeeze().shape:
+            fits.append((order, shape))
     return [
         Arranged(array.reshape(shape).transpose([order.index(axis) for axis in usual]), order)
         for order, shape in [fit for fit in fits if fit[1] == array.shape] or fits
     ]
-
-
-def _shapes(
-    order: str, lengths: Mapping[str, Sequence[int]], size: int
-) -> Iterator[tuple[int, ...]]:
-    for chosen in dict.fromkeys(product(*lengths.values())):
-        known = dict(zip(lengths, chosen, strict=True))
-        yield tuple(known.get(axis, size // math.prod(chosen)) for axis in order)

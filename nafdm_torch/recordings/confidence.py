@@ -52,18 +52,15 @@ def confidence_problem(
 
 def given_misfits(recording: Recording, link: Link, frames: np.ndarray) -> np.ndarray:
     few, device = recording.select(frames), link.waveform.device
-    channel = Channel.cat([channel for _, channel, _ in few.batches()]).to(device)
-    return _misfits(few, link, link.waveform.behind_prefix(channel), FLOOR)
+    channel = link.waveform.behind_prefix(few.observation().channel.to(device))
+    return _misfits(few, link, lambda *_: channel, FLOOR)
 
 
 def estimated_misfits(
     recording: Recording, link: Link, receiver: Receiver, frames: np.ndarray
 ) -> np.ndarray:
     """Under the channel that suits the true bits best."""
-    few = recording.select(frames)
-    received, noise_var, bits = few.tensors(link.waveform.device)
-    assert bits is not None
-    return _misfits(few, link, receiver.with_known_data(received, noise_var, bits), MODEL_FLOOR)
+    return _misfits(recording.select(frames), link, receiver.with_known_data, MODEL_FLOOR)
 
 
 def power_left(link: Link, received: Tensor, channel: Channel, bits: Tensor) -> Tensor:
@@ -72,9 +69,10 @@ def power_left(link: Link, received: Tensor, channel: Channel, bits: Tensor) -> 
     return squared_magnitude(left).flatten(1).mean(-1)
 
 
-def _misfits(few: Recording, link: Link, channel: Channel, floor: float) -> np.ndarray:
+def _misfits(few: Recording, link: Link, known: Callable[..., Channel], floor: float) -> np.ndarray:
     received, noise_var, bits = few.tensors(link.waveform.device)
     assert bits is not None
+    channel = known(received, noise_var, bits)
     left = power_left(link, received, channel, bits)
     # With four standard deviations of the mean power of this much noise.
     allowed = (SUSPECT + 4 / received.numel() ** 0.5) * (noise_var + floor * channel.power())

@@ -12,7 +12,7 @@ from nafdm_torch.channels import Antennas
 from nafdm_torch.errors import InputError
 from nafdm_torch.files.arrays import numeric
 from nafdm_torch.files.samples import RAW_TYPES, is_mapped, release
-from nafdm_torch.recordings.axes import arrangements, matrices
+from nafdm_torch.recordings.axes import Arranged, arrangements, matrices
 from nafdm_torch.waveforms import Waveform
 
 SAMPLES_AT_ONCE = 2**18
@@ -119,8 +119,8 @@ class Cutting:
         antennas: Antennas | None = None,
     ) -> list[Cut]:
         """Every reading of a matrix; or those of a long vector, the likeliest first."""
-        size, antennas = waveform.num_samples, antennas or Antennas()
-        lengths, count = (size + waveform.frame_prefix, size), antennas.receive
+        antennas = antennas or Antennas()
+        lengths, count = frame_lengths(waveform), antennas.receive
         parts, whole = _parts(received, lengths), replace(self, type=None, prefix=None) == Cutting()
         if count == len(parts) == 2 and received.ndim == 4 and received.shape[::3] == (2, 2):
             raise InputError(
@@ -136,15 +136,18 @@ class Cutting:
                 f"samples.start and samples.frames are for one long vector, but received has the "
                 f"shape {list(received.shape)}"
             )
-        if antennas.is_array:
-            cuts = list(_of_array(parts, lengths, count, frame_axis))
-            # A single frame fits several orders, to the same effect.
-            return cuts[:1] if vectors and count not in lengths else cuts
-        return [
-            Cut(tuple(rows[:, -size:] for rows, _ in same), same[0][1])
-            for same in zip(*(matrices(part, frame_axis) for part in parts), strict=True)
-            if same[0][0].shape[1] in lengths
-        ]
+
+        def readings(part: np.ndarray) -> list[Arranged]:
+            if antennas.is_array:
+                return arrangements(part, "received", frame_axis, R=[count], N=lengths)
+            return [one for one in matrices(part, frame_axis) if one.values.shape[1] in lengths]
+
+        cuts = []
+        for same in zip(*map(readings, parts), strict=True):
+            frames, order = tuple(one.values[..., -lengths[1] :] for one in same), same[0].order
+            cuts.append(Cut(frames, order.endswith("F"), order=order if antennas.is_array else ""))
+        # A single frame fits several orders, to the same effect.
+        return cuts[:1] if vectors and count not in lengths else cuts
 
     def periods(self, length: int, lengths: tuple[int, int]) -> list[int]:
         """The likeliest first, for a vector of that length, and frames with and without prefix."""
@@ -175,11 +178,16 @@ class Cutting:
             yield Cut(frames, in_columns, f"{told}.", period, left_over)
 
 
+def frame_lengths(waveform: Waveform) -> tuple[int, int]:
+    """With the prefix, and without."""
+    return waveform.num_samples + waveform.frame_prefix, waveform.num_samples
+
+
 def long_vector(
     received: np.ndarray, waveform: Waveform, antennas: Antennas
 ) -> MappedFrames | None:
     """The samples ``[length]`` or ``[length, R]``, unless they are cut into frames already."""
-    lengths = waveform.num_samples + waveform.frame_prefix, waveform.num_samples
+    lengths = frame_lengths(waveform)
     vectors = _vectors(_parts(received, lengths), antennas)
     return MappedFrames(vectors) if vectors and len(vectors[0]) > lengths[0] else None
 
@@ -195,21 +203,11 @@ def _vectors(parts: Parts, antennas: Antennas) -> Parts:
     return tuple((part.T if turned else part).squeeze().reshape(wanted) for part in parts)
 
 
-def _of_array(
-    parts: Parts, lengths: tuple[int, int], count: int, frame_axis: str | None
-) -> Iterator[Cut]:
-    each = (arrangements(part, "received", frame_axis, R=[count], N=lengths) for part in parts)
-    for same in zip(*each, strict=True):
-        frames = tuple(part.values[..., -lengths[1] :] for part in same)
-        yield Cut(frames, same[0].in_columns, order=same[0].order)
-
-
 def _parts(array: np.ndarray, lengths: tuple[int, int]) -> Parts:
     """Real numbers are I and Q, along an axis of 2 or in turns, unless they fill frames as such."""
-    if len(array.dtype.names or ()) == 2:
-        parts = tuple(array[name] for name in array.dtype.names or ())
-        if all(part.dtype.kind in "iuf" for part in parts):
-            return parts
+    fields = tuple(array[name] for name in array.dtype.names or ())
+    if len(fields) == 2 and all(part.dtype.kind in "iuf" for part in fields):
+        return fields
     if array.dtype.kind not in "iufc" or not array.size:
         return (numeric("received", array, True),)
     if array.dtype.kind == "c" or not array.ndim:

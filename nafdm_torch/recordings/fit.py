@@ -9,13 +9,14 @@ import copy
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cached_property
 from itertools import product
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from nafdm_torch.channels import AWGN, Channel
+from nafdm_torch.channels import AWGN
 from nafdm_torch.constellation import LABELS, QAM
 from nafdm_torch.detectors import Detector, LinearSystem, SoftID, UnfoldedEP, WindowedEP
 from nafdm_torch.detectors.common.observation import Observation
@@ -66,16 +67,8 @@ class Finding(NamedTuple):
 
     def advice(self) -> str:
         keys = " ".join(f"{key}={value}" for key, value in self.changes.items())
-        left = (
-            f" It is then still {self.best:.3g} times, from another cause."
-            if self.best > FAR
-            else ""
-        )
-        return (
-            f"{self.problem()}. Nothing was switched; set {keys} and run again.{left}"
-            if keys
-            else ""
-        )
+        left = f" It is then still {self.best:.3g} times, from another cause." * (self.best > FAR)
+        return keys and f"{self.problem()}. Nothing was switched; set {keys} and run again.{left}"
 
 
 @torch.no_grad()
@@ -95,14 +88,12 @@ def diagnose(
         bits = framing.placed(torch.from_numpy(few.bits.astype(float)), framing.filling)
         few = replace(few, bits=bits.numpy())
     waveform, qam = copy.deepcopy(waveform).cpu(), copy.deepcopy(qam).cpu()
-    diagnosis = _Diagnosis(few, convention, waveform, qam, framing)
-    diagnosis.floor = DISTORTED_FLOOR if distorted else FLOOR
+    floor = DISTORTED_FLOOR if distorted else FLOOR
+    diagnosis = _Diagnosis(few, convention, waveform, qam, framing, floor)
     return diagnosis.verdict("carrier_offset" if has_offset_key else "any carrier offset")
 
 
 class _Diagnosis:
-    floor = FLOOR
-
     def __init__(
         self,
         few: Recording,
@@ -110,28 +101,29 @@ class _Diagnosis:
         waveform: Waveform,
         qam: QAM,
         framing: Framing | None,
+        floor: float,
     ) -> None:
-        self.framing = framing
+        self.framing, self.floor = framing, floor
         self.few, self.waveform, self.qam = few, waveform, qam
-        self._in_time: dict[str, Recording | None] = {}
         # Four standard deviations of the mean power of this much noise.
         self.scatter = 4 / math.sqrt(math.prod(few.received.shape))
         self.present: Settings = {f"convention.{key}": getattr(convention, key) for key in CHOICES}
         self.present |= {"modulation.labels": qam.labels}
         if waveform.chirp_rates():
             self.present["waveform.prefix"] = waveform.prefix
+        self.as_read = self.trial(self.present)
 
     def verdict(self, offset: str) -> str:
-        as_read, has_bits = self.trial(self.present), self.few.bits is not None
+        has_bits = self.few.bits is not None
         measure = self.true_misfit if has_bits else self.blind_misfit
-        finding = self.search(as_read, measure, has_bits)
+        finding = self.search(measure, has_bits)
         if not finding.changes and (slip := self.slip_of_an_array(finding.misfit, measure)):
             return f"{finding.problem()}. Nothing was switched; they fit {slip}"
         if finding.changes or finding.misfit < FAR + self.scatter:
             return finding.advice()
         if has_bits:
             # No labels of ours explain the bits. The symbols can still tell the rest.
-            blind = self.search(as_read, self.blind_misfit, labels_show=False)
+            blind = self.search(self.blind_misfit, labels_show=False)
             settings = self.present | blind.changes
             if blind.best < SUSPECT + self.scatter and self.bits_disagree(self.trial(settings)):
                 return (
@@ -142,10 +134,8 @@ class _Diagnosis:
         hint = self.hint(offset)
         return f"{finding.problem()}, and no convention or prefix accounts for that. {hint}"
 
-    def search(
-        self, as_read: Trial, measure: Callable[[Trial], float], labels_show: bool
-    ) -> Finding:
-        misfit = measure(as_read)
+    def search(self, measure: Callable[[Trial], float], labels_show: bool) -> Finding:
+        misfit = measure(self.as_read)
         if misfit < SUSPECT + self.scatter:
             return Finding(misfit, misfit, {})
         found = [
@@ -156,9 +146,9 @@ class _Diagnosis:
 
     def slip_of_an_array(self, misfit: float, measure: Callable[[Trial], float]) -> str:
         """What a file's author may have done otherwise with several streams, and the way out."""
-        few = self.in_time(self.present["convention.domain"])
-        channel = self.trial(self.present).seen.channel
-        if few is None or (streams := channel.num_streams) == 1 or misfit < SUSPECT + self.scatter:
+        few = self.in_time(self.present)
+        channel = self.as_read.seen.channel
+        if (streams := channel.num_streams) == 1 or misfit < SUSPECT + self.scatter:
             return ""
         scaled = f"if each stream is sent at 1 / sqrt({streams}); multiply the channel by that"
         swapped = "with the channel's axes of receive and transmit antennas exchanged; save it so"
@@ -170,7 +160,7 @@ class _Diagnosis:
         return f"{best}." if _explains(left[best], misfit) else ""
 
     def hint(self, offset: str) -> str:
-        seen = self.trial(self.present).seen
+        seen = self.as_read.seen
         ratio = seen.received.abs().square().mean() / (seen.channel.power() + seen.noise_var).mean()
         if not 0.5 < ratio < 2:
             return f"received has {ratio:.3g} times the power that the channel gives it."
@@ -185,7 +175,7 @@ class _Diagnosis:
         choices: dict[str, Any] = {f"convention.{key}": values for key, values in CHOICES.items()}
         choices |= {"waveform.prefix": ("cyclic", "chirp"), "modulation.labels": LABELS}
         fixed = [f"convention.{key}" for key in PATH_KEYS] if "taps" in self.few.channel else []
-        if self.in_time("symbols") is None:
+        if self.from_symbols is None:
             fixed.append("convention.domain")
         if not labels_show and self.qam.order > 2:
             fixed.append("modulation.labels")
@@ -195,40 +185,34 @@ class _Diagnosis:
             if changes := {key: v for key, v in settings.items() if v != self.present[key]}:
                 yield changes, self.trial(settings)
 
-    def in_time(self, domain: str) -> Recording | None:
-        """The frames as time samples, worked out once; None if that cannot be undone."""
-        if domain not in self._in_time:
-            try:
-                self._in_time[domain] = self.few.converted(Convention(domain=domain), self.waveform)
-            except InputError:
-                self._in_time[domain] = None
-        return self._in_time[domain]
+    @cached_property
+    def from_symbols(self) -> Recording | None:
+        """The time samples, if the frames hold symbols; None if that cannot be undone."""
+        try:
+            return self.few.converted(Convention(domain="symbols"), self.waveform)
+        except InputError:
+            return None
+
+    def in_time(self, settings: Settings) -> Recording:
+        few = self.from_symbols if settings["convention.domain"] == "symbols" else self.few
+        assert few is not None
+        return few
 
     def trial(self, settings: Settings, few: Recording | None = None) -> Trial:
-        waveform = (
-            twin(self.waveform, prefix=settings["waveform.prefix"])
-            if "waveform.prefix" in settings
-            else self.waveform
-        )
+        waveform, qam = self.waveform, self.qam
+        if "waveform.prefix" in settings:
+            waveform = twin(waveform, prefix=settings["waveform.prefix"])
+        if settings["modulation.labels"] != qam.labels:
+            qam = QAM(qam.order, settings["modulation.labels"])
         convention = Convention(**{key: settings[f"convention.{key}"] for key in PATH_KEYS})
-        few = few or self.in_time(settings["convention.domain"])
-        assert few is not None
-        received, channels, noise_var = zip(
-            *few.converted(convention, waveform).batches(), strict=True
-        )
-        channel = waveform.behind_prefix(Channel.cat(channels))
-        floor = self.floor * channel.power()
-        seen = Observation(torch.cat(received), channel, torch.cat(noise_var) + floor + 1e-300)
+        few = few or self.in_time(settings)
+        received, channel, noise_var = few.converted(convention, waveform).observation()
+        channel = waveform.behind_prefix(channel)
+        seen = received, channel, noise_var + self.floor * channel.power() + 1e-300
         if self.framing is not None:
-            seen = Observation(
-                *replace(self.framing, waveform=waveform, constellation=self.qam).without_pilot(
-                    *seen
-                )
-            )
-        labels = settings["modulation.labels"]
-        return Trial(
-            seen, waveform, self.qam if labels == self.qam.labels else QAM(self.qam.order, labels)
-        )
+            framing = replace(self.framing, waveform=waveform, constellation=self.qam)
+            seen = framing.without_pilot(*seen)
+        return Trial(Observation(*seen), waveform, qam)
 
     def true_misfit(self, trial: Trial) -> float:
         assert self.few.bits is not None
@@ -280,9 +264,7 @@ def _detector(trial: Trial) -> Detector:
         if seen.channel.num_streams > 1:
             return WindowedEP(waveform, qam)
         return SoftID(waveform, qam, redetect=32, metric="time")
-    settings: Settings = {
-        "damping": 0.3,
-        "variance_floor": 0.02,
-        "max_snr_db": 28 + qam.snr_offset_db,
-    }
-    return UnfoldedEP(waveform, qam, 8, backend="torch", **settings)
+    max_snr_db = 28 + qam.snr_offset_db
+    return UnfoldedEP(
+        waveform, qam, 8, damping=0.3, variance_floor=0.02, max_snr_db=max_snr_db, backend="torch"
+    )

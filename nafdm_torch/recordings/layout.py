@@ -18,7 +18,7 @@ from nafdm_torch import checks
 from nafdm_torch.channels import Antennas, ArrayChannel, Channel
 from nafdm_torch.channels.pulses import Pulse
 from nafdm_torch.constellation import QAM
-from nafdm_torch.detectors.common.observation import channel_scale
+from nafdm_torch.detectors.common.observation import Observation, channel_scale
 from nafdm_torch.errors import InputError
 from nafdm_torch.files.arrays import numeric
 from nafdm_torch.frames import Frames
@@ -107,18 +107,17 @@ class Recording:
             for name, array in arrays.items()
             if name not in ("link", "received", *GRID_VARIABLES)
         }
+        kind = ArrayShapes if antennas.is_array else Shapes
         found, errors = [], []
         for cut in (cutting or Cutting()).cuts(received, waveform, frame_axis, antennas):
-            given = arrays, len(cut.parts[0]), waveform, frame_axis
-            shapes = ArrayShapes(*given, antennas) if antennas.is_array else Shapes(*given)
+            shapes = kind(arrays, len(cut.parts[0]), waveform, frame_axis, antennas)
             try:
                 bits = shapes.bits(width)
                 rest = shapes.channel(), shapes.noise(), bits, cut.in_columns
             except InputError as error:
                 errors.append(error)
                 continue
-            told = _orders_told(cut, shapes) if isinstance(shapes, ArrayShapes) else ()
-            found.append(cls(cut.received(), *rest, cut=cut, told=told))
+            found.append(cls(cut.received(), *rest, cut=cut, told=_orders_told(cut, shapes)))
             if cut.period or (frame_axis and cut.order):
                 break
         if len(found) > 1:
@@ -194,9 +193,7 @@ class Recording:
 
     def at_unit_scale(self) -> "Recording":
         """With ADC counts or volts divided out, so that the channel's mean power is about 1."""
-        if not self.channel:
-            return self
-        scale = channel_scale(torch.from_numpy(self.channel_powers()))
+        scale = channel_scale(torch.from_numpy(self.channel_powers())) if self.channel else 1
         if scale == 1:
             return self
         received = changed(self.received, lambda frames: frames / np.float64(scale))
@@ -213,7 +210,7 @@ class Recording:
         self, dtype: torch.dtype = torch.complex128
     ) -> Iterator[tuple[Tensor, Channel, Tensor]]:
         """A detector's arguments, some frames at a time."""
-        count, size = len(self), self.received.shape[-1]
+        size = self.received.shape[-1]
         pairs = math.prod(self.channel[self._gains_name].shape[1:3]) if self.is_array else 1
         kind = ArrayChannel if self.is_array else Channel
         delays = self.channel["delays"]
@@ -221,22 +218,24 @@ class Recording:
         pulse = self.pulse and replace(self.pulse, longest=float(delays.max()))
         taps = len(pulse.lags(0) if pulse else np.unique(delays.round()))
         step = max(1, TAP_VALUES_AT_ONCE // (pairs * size * max(delays.shape[-1], taps)))
-        for first in range(0, count, step):
+        for first in range(0, len(self), step):
             part = slice(first, first + step)
+            gains = _tensor(self.channel[self._gains_name][part], complex)
             if "taps" in self.channel:
-                channel = kind(_tensor(self.channel["taps"][part], complex), _tensor(delays, float))
+                channel = kind(gains, _tensor(delays, float))
             else:
-                gains = _tensor(self.channel["gains"][part], complex)
                 rest = [_tensor(self.channel[name][part], float) for name in ("delays", "dopplers")]
                 channel = kind.from_paths(gains, rest[0], rest[1], size, pulse)
-            yield (
-                _tensor(self.received[part], complex).to(dtype),
-                channel.to(dtype),
-                _tensor(self.noise_var[part], float).to(dtype.to_real()),
-            )
+            received = _tensor(self.received[part], complex)
+            yield Observation(received, channel, _tensor(self.noise_var[part], float)).to(dtype)
+
+    def observation(self, dtype: torch.dtype = torch.complex128) -> Observation:
+        """All the batches in one."""
+        received, channels, noise_var = zip(*self.batches(dtype), strict=True)
+        return Observation(torch.cat(received), Channel.cat(channels), torch.cat(noise_var))
 
 
-def _orders_told(cut: Cut, shapes: ArrayShapes) -> tuple[str, ...]:
+def _orders_told(cut: Cut, shapes: Shapes) -> tuple[str, ...]:
     orders = {"received": cut.order} | {k: v for k, v in shapes.orders.items() if k in COMPLEX}
     read = " and ".join(f"{name} as {' x '.join(order)}" for name, order in orders.items() if order)
     ends = f"R = {shapes.antennas.receive} and T = {shapes.antennas.transmit}"

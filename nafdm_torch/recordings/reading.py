@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from nafdm_torch import checks
-from nafdm_torch.channels import Channel, Pulse
+from nafdm_torch.channels import Pulse
 from nafdm_torch.description import differences
 from nafdm_torch.errors import InputError, MisfitWarning, SettingWarning, no_effect
 from nafdm_torch.files.arrays import Format, read_arrays
@@ -22,14 +22,9 @@ from nafdm_torch.hardware import Hardware
 from nafdm_torch.link import Link
 from nafdm_torch.recordings.axes import AmbiguousShapeError
 from nafdm_torch.recordings.conventions import CHOICES, PATH_KEYS, Convention
-from nafdm_torch.recordings.cutting import Cut, Cutting
+from nafdm_torch.recordings.cutting import Cut, Cutting, frame_lengths
 from nafdm_torch.recordings.fit import diagnose
-from nafdm_torch.recordings.layout import (
-    CHANNEL_VARIABLES,
-    GRID_VARIABLES,
-    VARIABLES,
-    Recording,
-)
+from nafdm_torch.recordings.layout import CHANNEL_VARIABLES, GRID_VARIABLES, VARIABLES, Recording
 from nafdm_torch.recordings.pilot_search import keys_for_width, pilot_problem
 from nafdm_torch.recordings.scale import UNIT_POWERS, transmitter_scale
 from nafdm_torch.recordings.shapes import BitCountError
@@ -72,14 +67,10 @@ class Variables(NamedTuple):
             needed += ["noise_var", *([] if "taps" in arrays else ["gains", "delays", "dopplers"])]
         if missing := [name for name in needed if name not in arrays]:
             way = " (or taps in place of the paths)" if "gains" in missing else ""
+            hint = ". Frames with a pilot need no channel" * (channel and not self.has_channel)
             raise InputError(
                 f"{self.source} lacks {', '.join(missing)}{way}; it holds "
-                f"{', '.join(self.names) or 'nothing'}"
-                + (
-                    ""
-                    if self.has_channel or not channel
-                    else ". Frames with a pilot need no channel"
-                )
+                f"{', '.join(self.names) or 'nothing'}{hint}"
             )
         return {k: v for k, v in arrays.items() if channel or k not in CHANNEL_VARIABLES}
 
@@ -87,13 +78,12 @@ class Variables(NamedTuple):
 def read_variables(source: Any, raw_type: str | None = None, beside: Any = None) -> Variables:
     """From a file, an array of samples, or arrays by name. ``beside`` has what that lacks."""
     samples = None
-    if not isinstance(source, Mapping | str | os.PathLike):
-        source, samples = (
-            Path("the array"),
-            SampleFile(_array(source), "an array", from_radio=False),
-        )
+    if isinstance(source, str | os.PathLike):
+        source = checks.path("input", source)
+        samples = open_samples(source, raw_type)
     elif not isinstance(source, Mapping):
-        samples = open_samples(source := checks.path("input", source), raw_type)
+        samples = SampleFile(_array(source), "an array", from_radio=False)
+        source = Path("the array")
     if samples is None:
         source, arrays, names, kind = _named_arrays(source, VARIABLES)
     else:
@@ -205,17 +195,14 @@ class Reading:
             given = self._as_written(arrays, variables, link).without_offset(self.carrier_offset)
             given = replace(given, pulse=self._pulse_for(given)).at_unit_scale()
             recording = given.converted(self.convention, link.waveform)
-            parts = link.waveform, link.constellation, link.framing
-            offset = None if self.for_training else self.carrier_offset
-            problem = ""
             if channel and not variables.misfits_by_design:
-                problem = diagnose(
-                    given, self.convention, *parts, offset is not None, self.distorted
-                )
-            if problem and link.pilot is not None:
-                problem = pilot_problem(recording, link, None, offset) or problem
-            if problem:
-                warnings.warn(f"{source}: {problem}", MisfitWarning, stacklevel=2)
+                offset = None if self.for_training else self.carrier_offset
+                parts = self.convention, link.waveform, link.constellation, link.framing
+                problem = diagnose(given, *parts, offset is not None, self.distorted)
+                if problem and link.pilot is not None:
+                    problem = pilot_problem(recording, link, None, offset) or problem
+                if problem:
+                    warnings.warn(f"{source}: {problem}", MisfitWarning, stacklevel=2)
         except InputError as error:
             text = str(error)
             if self.for_training:
@@ -281,17 +268,15 @@ class Reading:
         if "taps" not in recording.channel:
             return self.pulse
         changed = [key for key in PATH_KEYS if getattr(self.convention, key) != CHOICES[key][0]]
-        for setting in [f"convention.{key}" for key in changed] + ["channel.pulse"] * bool(
-            self.pulse
-        ):
+        for setting in [f"convention.{k}" for k in changed] + ["channel.pulse"] * bool(self.pulse):
             no_effect(setting, "on a file that holds taps in place of paths")
         return None
 
 
 def _other_antennas(arrays: dict[str, np.ndarray], link: Link) -> str:
     """The keys for the antennas that the documented axes show, if those are not the link's."""
-    received, size = arrays["received"], link.waveform.num_samples
-    frame = [n in (size, size + link.waveform.frame_prefix) for n in received.shape]
+    received = arrays["received"]
+    frame = [n in frame_lengths(link.waveform) for n in received.shape]
     if received.ndim != 3 or not np.iscomplexobj(received) or not (frame[0] or frame[2]):
         return ""
     found, step = {"receive": received.shape[1]}, 1 if frame[2] else -1
@@ -342,7 +327,7 @@ def read_frames(source: Path, link: Link, reading: Reading | None = None) -> Fra
         raise InputError(f"{source} lacks bits, which a detector learns from")
     refuse_clashes(variables, link.describe())
     recording = replace(reading or Reading(), for_training=True).recording(variables, link)
-    received, channels, noise_var = zip(*recording.batches(torch.complex64), strict=True)
+    received, channel, noise_var = recording.observation(torch.complex64)
     bits = torch.from_numpy(np.array(recording.bits, dtype=np.int8, order="C"))
-    channel = link.waveform.behind_prefix(Channel.cat(channels))
-    return Frames(bits, bits, torch.cat(received), channel, torch.cat(noise_var), link.framing)
+    channel = link.waveform.behind_prefix(channel)
+    return Frames(bits, bits, received, channel, noise_var, link.framing)

@@ -25,35 +25,36 @@ class BitCountError(InputError):
 
 @dataclass(frozen=True)
 class Shapes:
-    """Reads the other variables, given that there are ``count`` frames."""
+    """Reads the other variables, given that there are ``count`` frames.
+
+    Attributes:
+        orders: Those in which the channel's axes were found, on an array of antennas.
+    """
 
     arrays: Mapping[str, np.ndarray]
     count: int
     waveform: Waveform
     frame_axis: str | None
+    antennas: Antennas
+    orders: dict[str, str] = field(default_factory=dict)
 
     def noise(self) -> np.ndarray:
         variance = self.arrays.get("noise_var", np.zeros(())).squeeze()
-        self._only(
-            "noise_var",
-            [variance] if variance.shape in ((), (self.count,)) else [],
-            "one value or [F]",
-        )
+        if variance.shape not in ((), (self.count,)):
+            raise InputError(self._misshapen("noise_var", "one value or [F]"))
         if (variance < 0).any():
             raise InputError("noise_var is negative; give the variance itself, not a value in dB")
         return np.broadcast_to(variance, (self.count,))
 
     def bits(self, width: int) -> np.ndarray | None:
-        if "bits" not in self.arrays:
+        if (bits := self.arrays.get("bits")) is None:
             return None
-        if not np.isin(self.arrays["bits"], (0, 1)).all():
+        if not np.isin(bits, (0, 1)).all():
             raise InputError("bits holds values other than 0 and 1")
         if not (readings := self._bit_readings(width)):
             wanted = f"[F, {width}] at this modulation.order and pilot"
-            raise BitCountError(
-                self._misshapen("bits", wanted), self.arrays["bits"].size / self.count
-            )
-        return self._only("bits", readings, "")
+            raise BitCountError(self._misshapen("bits", wanted), bits.size / self.count)
+        return self._only("bits", readings)
 
     def _bit_readings(self, width: int) -> list[np.ndarray]:
         if self.arrays["bits"].squeeze().shape == (self.count * width,):
@@ -74,21 +75,26 @@ class Shapes:
         return channel
 
     def _paths(self) -> dict[str, np.ndarray]:
-        names = PATH_VARIABLES
-        options = [[r for r in self._rows(name) if len(r) in (1, self.count)] for name in names]
-        fitting = [three for three in product(*options) if len({r.shape[1] for r in three}) == 1]
+        options = product(*map(self._of_paths, PATH_VARIABLES))
+        fitting = [three for three in options if len({one.values.shape[-1] for one in three}) == 1]
         if not fitting:
-            shapes = ", ".join(f"{name} {list(self.arrays[name].shape)}" for name in names)
-            raise InputError(
-                f"the paths must each be [F, P] or [P], with F = {self.count}, but are {shapes}"
-            )
-        chosen = (
-            self._only(name, [three[i] for three in fitting], "") for i, name in enumerate(names)
-        )
+            shapes = ", ".join(f"{name} {list(self.arrays[name].shape)}" for name in PATH_VARIABLES)
+            raise InputError(self._misshapen_paths(shapes))
+        shape = (self.count, *fitting[0][0].values.shape[1:])
         return {
-            n: np.broadcast_to(r, (self.count, r.shape[1]))
-            for n, r in zip(names, chosen, strict=True)
+            name: self._chosen(name, [three[place] for three in fitting], shape)
+            for place, name in enumerate(PATH_VARIABLES)
         }
+
+    def _misshapen_paths(self, shapes: str) -> str:
+        return f"the paths must each be [F, P] or [P], with F = {self.count}, but are {shapes}"
+
+    def _chosen(self, name: str, found: list[Arranged], shape: tuple[int, ...]) -> np.ndarray:
+        return np.broadcast_to(self._only(name, [one.values for one in found]), shape)
+
+    def _of_paths(self, name: str) -> list[Arranged]:
+        found = matrices(self.arrays[name], self.frame_axis)
+        return [one for one in found if len(one.values) in (1, self.count)]
 
     def _taps(self) -> dict[str, np.ndarray]:
         size = self.waveform.num_samples
@@ -106,7 +112,8 @@ class Shapes:
         taps = self.arrays["taps"].squeeze()
         if taps.ndim == 3:
             orders = {"rows": [(0, 1, 2), (0, 2, 1)], "columns": [(2, 1, 0), (2, 0, 1)]}
-            sides = [[taps.transpose(o) for o in orders[side]] for side in self._sides()]
+            allowed = [orders[self.frame_axis]] if self.frame_axis else orders.values()
+            sides = [[taps.transpose(order) for order in side] for side in allowed]
         else:
             # MATLAB drops an axis of length 1: there is one frame, or one tap.
             one_frame = [rows[None] for rows, _ in matrices(taps, None)] if self.count == 1 else []
@@ -116,11 +123,10 @@ class Shapes:
             fits = [t for t in side if len(t) == self.count and t.shape[2] in lengths]
             fits = [t for t in fits if count in (None, t.shape[1])]
             readings += fits[:1] if self.frame_axis else fits
-        wanted = f"[F, L, {lengths[0]}]" + (f" for the L = {count} delays" if count else "")
-        return self._only("taps", readings, wanted)
-
-    def _sides(self) -> list[str]:
-        return [self.frame_axis] if self.frame_axis else ["rows", "columns"]
+        if not readings:
+            wanted = f"[F, L, {lengths[0]}]" + (f" for the L = {count} delays" if count else "")
+            raise InputError(self._misshapen("taps", wanted))
+        return self._only("taps", readings)
 
     def _rows(self, name: str) -> list[np.ndarray]:
         return [rows for rows, _ in matrices(self.arrays[name], self.frame_axis)]
@@ -129,24 +135,14 @@ class Shapes:
         shape = list(self.arrays[name].shape)
         return f"{name} has the shape {shape}, but must be {wanted}, with F = {self.count} frames"
 
-    def _only(self, name: str, readings: list[np.ndarray], wanted: str) -> np.ndarray:
-        if not readings:
-            raise InputError(self._misshapen(name, wanted))
+    def _only(self, name: str, readings: list[np.ndarray]) -> np.ndarray:
         if not all(np.array_equal(readings[0], other) for other in readings[1:]):
             raise AmbiguousShapeError(name, self.arrays[name])
         return readings[0]
 
 
-@dataclass(frozen=True)
 class ArrayShapes(Shapes):
-    """The same with axes for the antennas.
-
-    Attributes:
-        orders: Those in which the channel's axes were found.
-    """
-
-    antennas: Antennas
-    orders: dict[str, str] = field(default_factory=dict)
+    """The same with axes for the antennas."""
 
     def _bit_readings(self, width: int) -> list[np.ndarray]:
         streams, bits = self.antennas.transmit, self.arrays["bits"]
@@ -154,25 +150,11 @@ class ArrayShapes(Shapes):
         by_stream = arrangements(bits, "bits", self.frame_axis, **lengths) if bits.ndim > 2 else []
         return super()._bit_readings(width) or [b.values.reshape(-1, width) for b in by_stream]
 
-    def _paths(self) -> dict[str, np.ndarray]:
-        fitting = [
-            three
-            for three in product(*map(self._of_paths, PATH_VARIABLES))
-            if len({found.values.shape[-1] for found in three}) == 1
-        ]
-        if not fitting:
-            shapes = ", ".join(f"{name} {list(self.arrays[name].shape)}" for name in PATH_VARIABLES)
-            raise InputError(
-                f"gains must be [F, R, T, P], and delays and dopplers the same or [F, P] or [P], "
-                f"with F = {self.count}, {self._ends}; but they are {shapes}"
-            )
-        shape = (self.count, *fitting[0][0].values.shape[1:])
-        paths = {}
-        for place, name in enumerate(PATH_VARIABLES):
-            found = [three[place] for three in fitting]
-            found = [one for one in found if len(one.values) == self.count] or found
-            paths[name] = self._chosen(name, found, shape)
-        return paths
+    def _misshapen_paths(self, shapes: str) -> str:
+        return (
+            "gains must be [F, R, T, P], and delays and dopplers the same or [F, P] or [P], "
+            f"with F = {self.count}, {self._ends}; but they are {shapes}"
+        )
 
     def _of_paths(self, name: str) -> list[Arranged]:
         """Delays and Dopplers may be those of all antennas, or of all at one end."""
@@ -197,13 +179,12 @@ class ArrayShapes(Shapes):
             raise InputError(self._misshapen("taps", wanted))
         return self._chosen("taps", found)
 
-    def _chosen(
-        self, name: str, found: list[Arranged], shape: tuple[int, ...] | None = None
-    ) -> np.ndarray:
+    def _chosen(self, name: str, found: list[Arranged], shape: tuple[int, ...] = ()) -> np.ndarray:
         """Once ``frame_axis`` is set, the documented order wins."""
+        found = [one for one in found if len(one.values) == self.count] or found
         self.orders[name] = found[0].order
         readings = [np.broadcast_to(one.values, shape or one.values.shape) for one in found]
-        return self._only(name, readings[:1] if self.frame_axis else readings, "")
+        return self._only(name, readings[:1] if self.frame_axis else readings)
 
     @property
     def _ends(self) -> str:
