@@ -1,6 +1,7 @@
 """Reading a long vector from where its frames are found, and telling the user so."""
 
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -12,17 +13,11 @@ from nafdm_torch.link import Link
 from nafdm_torch.pilots import EmbeddedPilot
 from nafdm_torch.receivers import Receiver
 from nafdm_torch.receivers.stage import innermost, stage_for
-from nafdm_torch.recordings.cutting import MappedFrames, long_vector
+from nafdm_torch.recordings.cutting import MappedFrames, frame_lengths, long_vector
 from nafdm_torch.recordings.pilot_hints import relinked
 from nafdm_torch.recordings.pilot_search import fitting_keys
 from nafdm_torch.recordings.reading import Reading, Variables
-from nafdm_torch.recordings.synchronisation import (
-    FIRST_NOISE,
-    MAX_OFFSET,
-    Found,
-    Place,
-    Synchroniser,
-)
+from nafdm_torch.recordings.synchronisation import FIRST_NOISE, MAX_OFFSET, Found, Synchroniser
 
 # Below this clarity, a faded frame can pass for noise.
 FAINT = 10.0
@@ -52,8 +47,7 @@ def align(
 ) -> Alignment:
     """Frames that are cut already stay as they are. A vector without any frame is refused."""
     wanted = (find_start or find_offset) and reading.convention.domain == "time"
-    cutting, size = reading.cutting_for(variables), link.waveform.num_samples
-    lengths, source = (size + link.waveform.frame_prefix, size), variables.source
+    cutting, lengths = reading.cutting_for(variables), frame_lengths(link.waveform)
     vector = _vector(variables, link) if wanted else None
     if vector is None or len(vector) < cutting.start + lengths[0]:
         return Alignment(reading)
@@ -68,9 +62,9 @@ def align(
         if any(search.pilot_shows() for search in searches) or under_other_keys():
             return Alignment(reading, ("Could not tell the start and the carrier offset.",))
         raise InputError(
-            f"{source}: found no frame with the {link.pilot and link.pilot.name}, at any start and "
-            f"any carrier offset up to {MAX_OFFSET} bins. Check the waveform, the pilot and "
-            "samples.prefix; or set samples.start and carrier_offset to detect it anyway"
+            f"{variables.source}: found no frame with the {link.pilot and link.pilot.name}, at any "
+            f"start and any carrier offset up to {MAX_OFFSET} bins. Check the waveform, the pilot "
+            "and samples.prefix; or set samples.start and carrier_offset to detect it anyway"
         )
     found, search = max(finds, key=lambda one: one[0].frames * one[0].gain)
     # A pilot at another position looks much like frames that begin elsewhere.
@@ -78,8 +72,10 @@ def align(
     if was_whole and found.place != search.given and under_other_keys() > found.gain + CLEARLY:
         return Alignment(reading)
     bits = _frames_of_bits(variables.arrays.get("bits"), link.frame_bits)
-    place, count = _chosen(found, search, vector, bits, str(source))
-    count = cutting.frames or count
+    chosen = _chosen(found, search, bits)
+    for doubt in _doubts(found, chosen.frames, search, bits is not None):
+        warnings.warn(f"{variables.source}: {doubt}", MisfitWarning, stacklevel=2)
+    place, count = chosen.place, cutting.frames or chosen.frames
     if place.start != cutting.start or count != (len(vector) - place.start) // search.period:
         cutting = replace(cutting, start=place.start, frames=count)
     if cutting.frames is not None or len(periods) > 1:
@@ -94,43 +90,39 @@ def align(
     )
 
 
-def _chosen(
-    found: Found, search: Synchroniser, vector: MappedFrames, bits: np.ndarray | None, source: str
-) -> tuple[Place, int]:
-    """The first frame and the number of frames, with a warning if either is in doubt."""
-    place, count, doubts = found.place, found.frames, []
+def _chosen(found: Found, search: Synchroniser, bits: np.ndarray | None) -> Found:
+    """With the first frame and the number of frames that the bits and the vector's length suit."""
+    place, count = found.place, found.frames
     if bits is not None and found.twins:
         place = min((place, *found.twins), key=lambda p: search.errors(p, bits[:FRAMES_COMPARED]))
-    elif found.twins and place != search.given:
-        others = " or ".join(
-            f"samples.start={t.start} carrier_offset={t.offset:.3f}" for t in found.twins
-        )
-        doubts.append(f"the frames fit {others} as well, and only true bits could tell")
-    elif (
-        bits is None
-        and search.offset is None
-        and (step := _one_position(search.link, place.offset))
-    ):
-        doubts.append(
-            f"the frames fit pilot.position={step[0]} carrier_offset=0 as well, and only true bits "
-            "could tell. Positions count from 0, so MATLAB's are 1 more"
-        )
-    origin = search.given.start
-    whole, left_over = divmod(len(vector) - origin, search.period)
+    origin, length = search.given.start, len(search.samples)
+    whole, left_over = divmod(length - origin, search.period)
     if not left_over and (place.start - origin) % search.period == 0:
         few = found.clarity < FAINT or whole - count < FEWEST_DROPPED
         if few if bits is None else len(bits) == whole:
             place, count = place._replace(start=origin), whole
     if bits is not None and count + FEWEST_DROPPED > len(bits) > count:
-        count = min(len(bits), (len(vector) - place.start) // search.period)
+        count = min(len(bits), (length - place.start) // search.period)
+    return found._replace(place=place, frames=count)
+
+
+def _doubts(found: Found, count: int, search: Synchroniser, has_bits: bool) -> Iterator[str]:
+    """About the place that was found, and the ``count`` of frames that are read from it."""
+    slip = _one_position(search.link, found.place.offset)
+    if not has_bits and found.twins and found.place != search.given:
+        others = (f"samples.start={t.start} carrier_offset={t.offset:.3f}" for t in found.twins)
+        yield f"the frames fit {' or '.join(others)} as well, and only true bits could tell"
+    elif not has_bits and search.offset is None and slip:
+        yield (
+            f"the frames fit pilot.position={slip[0]} carrier_offset=0 as well, and only true bits "
+            "could tell. Positions count from 0, so MATLAB's are 1 more"
+        )
+    whole = (len(search.samples) - search.given.start) // search.period
     if found.clarity < FAINT and count < whole:
-        doubts.append(
+        yield (
             "the frames are so faint that the first or the last may have been missed; if you know "
             "better, set samples.start and samples.frames"
         )
-    for doubt in doubts:
-        warnings.warn(f"{source}: {doubt}", MisfitWarning, stacklevel=3)
-    return place, count
 
 
 def _one_position(link: Link, offset: float) -> list[int]:
@@ -166,8 +158,7 @@ def _gain_of_another_pilot(
 
     Some keys always suit noise a little better than others, so frames must be found under them.
     """
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"):
         try:
             few = reading.recording(variables, link, channel=False).spread_over(FRAMES_SEARCHED)
         except InputError:

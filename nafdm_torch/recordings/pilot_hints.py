@@ -73,7 +73,7 @@ def symmetry(link: Link) -> int:
 
 def places(link: Link, receiver: Receiver, seen: Excerpt, far: bool) -> Iterator[Keys]:
     """Positions and further carrier offsets that suit the frames better than the present ones."""
-    present = _scores(link, receiver, seen, Move(0))[0][0]
+    present, _ = next(_scores(link, receiver, seen, Move(0)))
     moves = [Move(bins) for bins in (*NEAR, 0.5, -0.5, 0.25, -0.25)]
     moves += [move for step in NEAR for move in _steps(link, step)]
     if far or present < CLEAR_SCORE:
@@ -95,21 +95,21 @@ def _ranked(
     return [sorted(found, key=lambda one: -round(one[0], 6)) for found in kinds.values()]
 
 
-def _scores(link: Link, receiver: Receiver, seen: Excerpt, move: Move) -> list[tuple[float, Keys]]:
+def _scores(
+    link: Link, receiver: Receiver, seen: Excerpt, move: Move
+) -> Iterator[tuple[float, Keys]]:
     """How well the data come out if the whole frames were moved so, and if the pilot alone was."""
     received = turned(seen.received, -move.bins).roll(-move.samples, -1)
     channel = receiver(received, seen.noise_var).channel
     assert channel is not None and link.framing is not None
     samples = _data_samples(link.framing, received, channel, seen.noise_var)
-    found: list[tuple[float, Keys]] = []
     if not move.samples:
-        found.append((_score(link, samples, seen.bits), {"carrier_offset": move.bins}))
+        yield _score(link, samples, seen.bits), {"carrier_offset": move.bins}
     if (position := _position(link, move)) is not None:
         other = relinked(link, keys := {"pilot.position": position})
         if other is not None and (seen.bits is None or other.frame_bits == link.frame_bits):
             back = turned(samples.roll(move.samples, -1), move.bins)
-            found.append((_score(other, back, seen.bits), keys))
-    return found
+            yield _score(other, back, seen.bits), keys
 
 
 def _data_samples(framing: Framing, received: Tensor, channel: Channel, noise: Tensor) -> Tensor:
@@ -171,15 +171,16 @@ def _far_moves(link: Link, received: Tensor) -> list[Move]:
     size, taps, alpha = waveform.num_subcarriers, len(spread.delays), waveform.value("alpha")
     reach = max(8, taps * spread.bins_a_tap)
     around = sorted(range(-reach, reach + 1), key=abs)
+    offsets = [Move(bins) for bins in around]
     if not isinstance(link.pilot, EmbeddedPilot):
-        return [Move(bins) for bins in around]
+        return offsets
     power = squared_magnitude(waveform.demodulate(received))
     profile = (power / power.mean(-1, keepdim=True).clamp_min(1e-300)).mean(0).clamp_min(1e-9)
     if grid := waveform.delay_doppler_grid():
         peak = divmod(int(profile.argmax()), grid.delay_bins)
         doppler, delay = divmod(link.pilot.position, grid.delay_bins)
         turns = range(-math.ceil(spread.max_doppler), math.ceil(spread.max_doppler) + 1)
-        return [Move(bins) for bins in around] + [
+        return offsets + [
             Move(peak[0] - doppler + turn, round((peak[1] - delay) / alpha) - late)
             for turn in turns
             for late in spread.delays
@@ -187,7 +188,7 @@ def _far_moves(link: Link, received: Tensor) -> list[Move]:
     unusual = profile - profile.log()
     centre = int(sum(unusual.roll(step) for step in around).argmax())  # type: ignore[union-attr]
     steps = [(centre + step) % size - link.pilot.position for step in around]
-    return [Move(bins) for bins in around] + [Move(alpha * step) for step in around + steps]
+    return offsets + [Move(alpha * step) for step in around + steps]
 
 
 def guards(link: Link, seen: Excerpt, channel: Channel) -> Iterator[Keys]:

@@ -40,7 +40,7 @@ class PilotMatch:
         sent = frames[..., -period:].movedim(0, -2).reshape(len(pilots), -1)
         spread = math.ceil(doppler / STEP - 1e-6)
         self.reach = spread + 2
-        clean, energies = self._folded(sent, STEP * _either_side(self.reach + spread))
+        clean, energies = self._folded(sent, offsets_within(self.reach + spread))
         clean = avg_pool1d((clean / energies.sum(0)).T, 2 * spread + 1, 1).T
         pattern = torch.stack([clean.roll(delay, -1) for delay in delays]).mean(0)
         marks = torch.where(pattern.abs() > FAINTEST, pattern, 0)
@@ -100,5 +100,6 @@ def scrambled(samples: Tensor, generator: torch.Generator) -> Tensor:
     return torch.fft.ifft(torch.fft.fft(samples) * phasor(turns.double()).to(samples))
 
 
-def _either_side(count: int) -> Tensor:
-    return torch.arange(-count, count + 1)
+def offsets_within(steps: int) -> Tensor:
+    """Either side of 0."""
+    return STEP * torch.arange(-steps, steps + 1)

@@ -88,14 +88,11 @@ def fitting_keys(
         # Each antenna hears the same pilot, so one of them will do for each frame.
         frames = torch.arange(len(seen.received))
         seen = seen._replace(received=seen.received[frames, frames % link.antennas.receive])
-        link, receiver = (
-            Link(link.waveform, link.constellation, link.channel, pilot=link.pilot),
-            None,
-        )
+        link = Link(link.waveform, link.constellation, link.channel, pilot=link.pilot)
+        receiver = None
     # Bits that are wrong for a reason of their own must not hide the pilot.
     views = [seen] + [seen._replace(bits=None)] * (suspected and seen.bits is not None)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ResultWarning)
+    with warnings.catch_warnings(action="ignore", category=ResultWarning):
         try:
             search = _Search(link, receiver, suspected)
         except InputError:  # A given channel may have more taps than can be estimated.
@@ -137,8 +134,7 @@ def keys_for_width(link: Link, width: float) -> str:
 
     size = link.waveform.num_subcarriers
     free = size - width / (link.antennas.transmit * link.constellation.bits_per_symbol)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ResultWarning)
+    with warnings.catch_warnings(action="ignore", category=ResultWarning):
         guards = bisect_left(range(size), -width, key=lambda count: -bits("pilot.guards", count))
         tried = {"pilot.comb_spacing": round(size / max(free, 1)), "pilot.guards": guards}
         return next((f"{k}={value}" for k, value in tried.items() if bits(k, value) == width), "")
@@ -151,8 +147,7 @@ class _Search:
         self.detector = self.quick if lender is None else innermost(lender)
         self.built: dict[str, tuple[Receiver, Receiver]] = {}
         # Building takes longer than all the rest, so the lender's tables serve where they can.
-        same = lender is not None and not lender.options["power_profile"]
-        self.receivers(link, lender if same else None)
+        self.receivers(link, None if lender is None or lender.options["power_profile"] else lender)
 
     def receivers(self, link: Link, lender: Receiver | None = None) -> tuple[Receiver, Receiver]:
         """One that estimates from the pilot alone, and a joint one."""
@@ -169,8 +164,7 @@ class _Search:
             better = [trial for trial in self.rivals(seen, best) if self.beats(trial, best)]
             if not better:
                 break
-            best = better[0]
-            for trial in better[1:]:
+            for trial in better:
                 # Earlier guesses are the likelier and the rounder, and win a tie.
                 best = trial if self.beats(trial, best, 1) else best
         # A key that was found on the way may be needless at the end.
@@ -245,10 +239,9 @@ class _Search:
         found = joint(received, seen.noise_var)
         channel, framing = found.channel, link.framing
         assert channel is not None and framing is not None
+        bits = found.bits if seen.bits is None else seen.bits
         pilot = channel.apply(framing.samples.to(received))
-        both = channel.apply(
-            link.modulate(found.bits if seen.bits is None else seen.bits, pilot.dtype)
-        )
+        both = channel.apply(link.modulate(bits, pilot.dtype))
         left = squared_magnitude(received - both).mean(-1)
         costs = (left / squared_magnitude(received).mean(-1).clamp_min(1e-300) + FLOOR).log()
         echoes = torch.stack([pilot, both - pilot], -1)

@@ -6,8 +6,7 @@ a receiver is run at each of them, and the place wins at which it explains the s
 
 import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator
-from functools import partial
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +21,7 @@ from nafdm_torch.receivers.stage import innermost, stage_for
 from nafdm_torch.recordings.confidence import power_left
 from nafdm_torch.recordings.cutting import MappedFrames
 from nafdm_torch.recordings.pilot_hints import turned
-from nafdm_torch.recordings.pilot_match import STEP, PilotMatch, scrambled
+from nafdm_torch.recordings.pilot_match import STEP, PilotMatch, offsets_within, scrambled
 from nafdm_torch.state import twin
 from nafdm_torch.streams import Stream, generator_for
 from nafdm_torch.waveforms.ici import squared_magnitude
@@ -93,19 +92,15 @@ class Synchroniser:
         self.samples, self.link, self.period = samples, link, period
         self.start, self.offset, self.given = start, offset, Place(start or 0, offset or 0.0)
         quick = WindowedEP(link.waveform, link.constellation).rough()
-        compensator, estimating = (
-            stage_for(role, lender) for role in ("compensation", "estimation")
-        )
+        compensator = stage_for("compensation", lender)
+        estimating = stage_for("estimation", lender)
         detector = compensator and twin(compensator, detector=innermost(lender), needs_channel=True)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ResultWarning)
+        with warnings.catch_warnings(action="ignore", category=ResultWarning):
             self.receiver = Receiver(link, detector or quick).to(link.waveform.device)
         if not estimating.options["power_profile"]:
             self.receiver.unknowns = estimating.unknowns
         steps = int(min(MAX_OFFSET, link.waveform.num_samples / 2) / STEP) * (offset is None)
-        self.match = PilotMatch(
-            link, period, self.given.offset + STEP * torch.arange(-steps, steps + 1)
-        )
+        self.match = PilotMatch(link, period, self.given.offset + offsets_within(steps))
         self.stretch = max(STRETCH_FRAMES, STRETCH_SAMPLES // period) * period
         self.noise = FIRST_NOISE
 
@@ -139,30 +134,26 @@ class Synchroniser:
 
     def _in_stretch(self, first: int) -> Found | None:
         # The frames may begin at its very end, so the next stretch counts too.
-        power = squared_magnitude(self._read(first, first + 2 * self.stretch + self.period))
-        strongest = partial(self._strongest, power.mean(0), first)
+        power = squared_magnitude(self._read(first, first + 2 * self.stretch + self.period)).mean(0)
         given, self.noise = self.given._replace(start=first), FIRST_NOISE
-        places = [
-            Place(first + at, bins)
-            for at, bins in self.match.likeliest(self._scores(first, 2), PLACES)
-        ]
-        places = [place for place in dict.fromkeys([given, *places]) if len(strongest(place))]
-        if not places:
+        peaks = self.match.likeliest(self._scores(first, 2), PLACES)
+        places = [given, *(Place(first + at, bins) for at, bins in peaks)]
+        strongest = {place: self._strongest(power[place.start - first :]) for place in places}
+        few = {place: numbers[:FEW] for place, numbers in strongest.items() if len(numbers)}
+        if not few:
             return None
-        ranked = self._ranked(places, lambda place: strongest(place)[:FEW])
+        ranked = self._ranked(few)
         # Only those that hold a frame say anything of the place.
-        numbers = strongest(ranked[0])[: self.stretch // self.period]
+        numbers = strongest[ranked[0]][: self.stretch // self.period]
         totals = self._gains(ranked[0], numbers)[0].cumsum(0)
         numbers = numbers[: int((totals / torch.arange(1, len(totals) + 1).sqrt()).argmax()) + 1]
         some = numbers[: 4 * FEW]
         finalists = {self._refined(place, some[:FEW], STEP / 2) for place in ranked[:FINALISTS]}
-        coarse, *others = self._ranked(finalists, lambda _: some)
-        twins = [other for other in others if self._is_twin(other, coarse, some)]
+        coarse, *others = self._ranked(dict.fromkeys(finalists, some))
+        twins = self._twins(coarse, others, some)
         self.noise = self._costs(coarse, numbers).median().exp().item()
         place = self._centred(self._refined(coarse, numbers, FINEST_STEP), numbers)
-        twins = [
-            twin.moved(place.start - coarse.start, place.offset - coarse.offset) for twin in twins
-        ]
+        twins = [t.moved(place.start - coarse.start, place.offset - coarse.offset) for t in twins]
         if not self._beats(place, given, numbers):
             place = given
         gains, scatter = self._gains(place, numbers)
@@ -175,29 +166,30 @@ class Synchroniser:
 
     def errors(self, place: Place, bits: np.ndarray) -> int:
         """In the first frames from there, whose true bits are given."""
-        found = self._detect(self._frames(place, torch.arange(len(bits))))
+        found = self._detect(place, torch.arange(len(bits)))
         return int((found.bits.cpu().numpy() != bits).sum())
 
-    def _strongest(self, power: Tensor, first: int, place: Place) -> Tensor:
-        """The frames' numbers, strongest first, by the ``power`` of the samples from ``first``."""
-        power = power[place.start - first :]
+    def _strongest(self, power: Tensor) -> Tensor:
+        """The frames' numbers, strongest first, by the ``power`` of the samples from frame 0."""
         whole = power[: len(power) - len(power) % self.period]
         return whole.view(-1, self.period).sum(1).argsort(descending=True)
 
-    def _ranked(self, places: Iterable[Place], numbers: Callable[[Place], Tensor]) -> list[Place]:
+    def _ranked(self, numbers: dict[Place, Tensor]) -> list[Place]:
         """The best first; of those that fit alike, the one with the least offset."""
-        frames = {place: self._frames(place, numbers(place)) for place in places}
+        frames = {place: self._frames(place, some) for place, some in numbers.items()}
         costs = self._left(torch.cat([*frames.values()])).split([len(f) for f in frames.values()])
         means = {place: cost.mean().item() for place, cost in zip(frames, costs, strict=True)}
         least = min(means.values()) + ALIKE
         return sorted(means, key=lambda place: (max(means[place], least), abs(place.offset)))
 
-    def _is_twin(self, other: Place, place: Place, numbers: Tensor) -> bool:
-        """Whether it fits about as well, but gives other bits."""
-        ours, theirs = (self._detect(self._frames(one, numbers)).bits for one in (place, other))
-        return bool((ours != theirs).float().mean() > 0.25) and not self._beats(
-            place, other, numbers
-        )
+    def _twins(self, place: Place, others: list[Place], numbers: Tensor) -> list[Place]:
+        """Those that fit about as well, but give other bits."""
+        ours, *theirs = (self._detect(one, numbers).bits for one in (place, *others))
+        return [
+            other
+            for other, bits in zip(others, theirs, strict=True)
+            if (bits != ours).float().mean() > 0.25 and not self._beats(place, other, numbers)
+        ]
 
     def _refined(self, place: Place, numbers: Tensor, finest: float) -> Place:
         """Downhill, in ever smaller steps of the offset."""
@@ -217,7 +209,7 @@ class Synchroniser:
 
         A channel that spreads less than the pilot allows for fits at many places.
         """
-        gains, delays, dopplers = self.receiver.paths(self._detect(self._frames(place, numbers)))
+        gains, delays, dopplers = self.receiver.paths(self._detect(place, numbers))
         power = squared_magnitude(gains).flatten().cpu().numpy()
         if not power.sum():
             return place
@@ -276,12 +268,12 @@ class Synchroniser:
 
     def _left(self, frames: Tensor) -> Tensor:
         """The logarithm of the share of each frame that the receiver's answer leaves."""
-        found = self._detect(frames)
+        found = self.receiver(frames, self.noise)
         assert found.channel is not None
         return (power_left(self.link, frames, found.channel, found.bits).cpu() + FLOOR).log()
 
-    def _detect(self, frames: Tensor) -> Detection:
-        return self.receiver(frames, self.noise)
+    def _detect(self, place: Place, numbers: Tensor) -> Detection:
+        return self.receiver(self._frames(place, numbers), self.noise)
 
     def _frames(self, place: Place, numbers: Tensor) -> Tensor:
         """Without prefix and offset, at the power 1. Silence is replaced by noise."""
