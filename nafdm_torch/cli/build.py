@@ -1,8 +1,8 @@
 """From sections of a config to objects, with errors that name the key."""
 
 import inspect
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
 
 import hydra
 import torch
@@ -21,7 +21,7 @@ from nafdm_torch.cli.stages import (
     variants,
     warn_of_idle_stage_keys,
 )
-from nafdm_torch.cli.targets import build, instantiate, target_of
+from nafdm_torch.cli.targets import build, has_target, instantiate, target_of
 from nafdm_torch.constellation import QAM
 from nafdm_torch.detectors.common import weights
 from nafdm_torch.detectors.common.pretrained import pretrained
@@ -31,11 +31,10 @@ from nafdm_torch.hardware.chain import KINDS, Hardware
 from nafdm_torch.link import Link
 from nafdm_torch.pilots import GapPilot, Pilot
 from nafdm_torch.receivers.stage import nested
-from nafdm_torch.recordings import Convention
-from nafdm_torch.transmitter import describe_transmitter
 from nafdm_torch.waveforms import NAFDM, Waveform
 
 DETECTOR_KEYS = ("weights", "training")
+Part = TypeVar("Part")
 
 
 def build_loss(node: Any) -> Any:
@@ -45,7 +44,7 @@ def build_loss(node: Any) -> Any:
 
 
 def build_callbacks(nodes: Any) -> list[Any]:
-    if isinstance(nodes, Mapping) and "_target_" in nodes:
+    if has_target(nodes):
         return [build(nodes, "callbacks")]
     if not isinstance(nodes or {}, Mapping):
         raise InputError("callbacks must map names to sections with a _target_")
@@ -54,19 +53,11 @@ def build_callbacks(nodes: Any) -> list[Any]:
 
 def build_trainer_options(options: Config) -> Config:
     """An option with a ``_target_``, such as a logger or a profiler, is built."""
-    return {
-        key: build(value, f"trainer.{key}")
-        if isinstance(value, dict) and "_target_" in value
-        else value
-        for key, value in options.items()
-    }
+    return {k: build(v, f"trainer.{k}") if has_target(v) else v for k, v in options.items()}
 
 
 def build_waveform(
-    node: Mapping[str, Any],
-    channel: ChannelModel | None = None,
-    pilot: Pilot | None = None,
-    streams: int = 1,
+    node: Mapping[str, Any], channel: ChannelModel | None, pilot: Pilot | None, streams: int
 ) -> Waveform:
     """``c1: null`` is matched to the channel, or else to the paper's. A pilot may widen it."""
     target, options = target_of(node, "waveform", 0, ("fill",))
@@ -83,19 +74,10 @@ def build_waveform(
         return waveform.filled()
 
 
-def build_constellation(config: Mapping[str, Any]) -> QAM:
-    with section("modulation"):
-        return QAM(**config["modulation"])
-
-
-def build_antennas(config: Mapping[str, Any]) -> Antennas:
-    with section("antennas"):
-        return Antennas(**config["antennas"])
-
-
-def build_convention(config: Config) -> Convention:
-    with section("convention"):
-        return Convention(**config["convention"])
+def build_section(config: Mapping[str, Any], name: str, cls: Callable[..., Part]) -> Part:
+    """From a section that always has the same class, and so no ``_target_``."""
+    with section(name):
+        return cls(**config[name])
 
 
 def build_pilot(config: Mapping[str, Any]) -> Pilot | None:
@@ -118,10 +100,10 @@ def build_hardware(config: Mapping[str, Any]) -> dict[str, Any]:
 
 def build_link(config: Mapping[str, Any]) -> Link:
     channel, pilot = build(config["channel"], "channel"), build_pilot(config)
-    qam, antennas = build_constellation(config), build_antennas(config)
+    qam = build_section(config, "modulation", QAM)
+    antennas = build_section(config, "antennas", Antennas)
     waveform = build_waveform(config["waveform"], channel, pilot, antennas.transmit)
-    with section("csi"):
-        csi = ImperfectCSI(**config["csi"])
+    csi = build_section(config, "csi", ImperfectCSI)
     link = Link(
         waveform, qam, channel, csi, pilot=pilot, antennas=antennas, **build_hardware(config)
     )
@@ -129,35 +111,38 @@ def build_link(config: Mapping[str, Any]) -> Link:
 
 
 def build_detector(
-    node: Mapping[str, Any],
-    name: str,
-    waveform: Waveform,
-    qam: QAM,
-    link: dict[str, Any] | None = None,
-    seed: int = 0,
+    node: Mapping[str, Any], name: str, link: Link, described: Config, seed: int
 ) -> nn.Module:
     """A detector with its weights, warning where they were not trained for the described link."""
+    waveform, qam = link.waveform, link.constellation
     cls, options = target_of(node, name, 2, (*DETECTOR_KEYS, *stage_keys(node)))
     source = node.get("weights")
     with section(name), drawing_first_weights(seed):
         if source is None:
             detector = cls(waveform, qam, **options)
         elif source == "pretrained":
-            detector = pretrained(cls, waveform, qam, link or {}, **options)
+            detector = pretrained(cls, waveform, qam, described, **options)
         else:
             stored = [*nested(weights.StoredDetector.read(source))][-1]
             detector = stored.build(waveform, qam, cls, **options)
-            stored.warn_if_away(link | describe_transmitter(waveform, qam) if link else {})
+            stored.warn_if_away(described | link.transmitter.describe() if described else {})
             options = {k: v for k, v in stored.detector.items() if k != "class"} | options
     # A plain nn.Module gets what Detector records for itself, so that it can be saved too.
-    for attribute, value in {
-        "waveform": waveform,
-        "constellation": qam,
-        "options": options,
-    }.items():
+    recorded = {"waveform": waveform, "constellation": qam, "options": options}
+    for attribute, value in recorded.items():
         if not hasattr(detector, attribute):
             setattr(detector, attribute, value)
     return detector.to(waveform.device).eval()
+
+
+def build_staged(
+    node: Config, link: Link, described: Config, seed: int = 0, shipped: bool = True
+) -> nn.Module:
+    """The section ``detector``, in its stages."""
+    detector = build_detector(node, "detector", link, described, seed)
+    detector = in_stages(detector, node, "detector", link, seed, shipped)
+    warn_of_idle_stage_keys("detector", node, [detector])
+    return detector
 
 
 def build_untrained(node: Config, recipe: Recipe, link: Link, seed: int) -> nn.Module:
@@ -167,15 +152,12 @@ def build_untrained(node: Config, recipe: Recipe, link: Link, seed: int) -> nn.M
     """
     if node.get("weights") is None or (node["weights"] == "pretrained" and not has_stage(node)):
         node = recipe.start_options(link.constellation) | node | {"weights": None}
-    detector = build_detector(node, "detector", link.waveform, link.constellation, seed=seed)
-    detector = in_stages(detector, node, "detector", link, seed, shipped=False)
-    warn_of_idle_stage_keys("detector", node, [detector])
-    return detector
+    return build_staged(node, link, {}, seed, shipped=False)
 
 
 def build_detectors(config: Mapping[str, Any], link: Link) -> dict[str, nn.Module]:
     nodes = config.get("detectors") or {}
-    chosen = [name for name, node in nodes.items() if isinstance(node, dict) and "_target_" in node]
+    chosen = [name for name, node in nodes.items() if has_target(node)]
     if not chosen:
         raise InputError("detectors names nothing; choose some, as in 'detectors=[mmse,soft_id]'")
     for name in nodes.keys() - set(chosen):
@@ -183,13 +165,13 @@ def build_detectors(config: Mapping[str, Any], link: Link) -> dict[str, nn.Modul
             f"detectors.{name} has options, but is not among 'detectors=[{','.join(chosen)}]'; "
             f"add it there, or {suggest(name, chosen)}"
         )
-    parts = link.waveform, link.constellation, link.describe(), seed_of(config)
+    described, seed = link.describe(), checks.seed(config["seed"])
     built: dict[str, nn.Module] = {}
     for name in chosen:
         key = f"detectors.{name}"
-        detector = build_detector(nodes[name], key, *parts)
+        detector = build_detector(nodes[name], key, link, described, seed)
         own = {
-            full: in_stages(detector, node, key, link, seed_of(config))
+            full: in_stages(detector, node, key, link, seed, shipped=True)
             for full, node in variants(name, nodes[name])
         }
         for twice in own.keys() & built.keys():
@@ -197,10 +179,6 @@ def build_detectors(config: Mapping[str, Any], link: Link) -> dict[str, nn.Modul
         warn_of_idle_stage_keys(key, nodes[name], list(own.values()))
         built |= own
     return built
-
-
-def seed_of(config: Mapping[str, Any]) -> int:
-    return checks.seed(config["seed"])
 
 
 def device_of(config: Mapping[str, Any]) -> torch.device:

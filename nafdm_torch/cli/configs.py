@@ -41,13 +41,11 @@ def read_yaml(path: Path) -> dict[str, Any]:
         as_typed = yaml.load(text, yaml.BaseLoader)
         if not isinstance(as_typed, dict):
             raise InputError(f"{path} must hold lines of the form key: value")
-        pending, count = [as_typed], 0
-        while pending:
-            node, count = pending.pop(), count + 1
-            pending += (
-                node.values() if isinstance(node, dict) else node if isinstance(node, list) else []
-            )
-            if count + len(pending) > MAX_NODES:
+        nodes = [as_typed]
+        for node in nodes:
+            if isinstance(node, dict | list):
+                nodes += node.values() if isinstance(node, dict) else node
+            if len(nodes) > MAX_NODES:
                 raise InputError(f"{path} expands to more than {MAX_NODES} values")
         return _tidied(OmegaConf.to_container(OmegaConf.create(text)), as_typed)
     except (yaml.YAMLError, OmegaConfBaseException, RecursionError) as error:
@@ -163,12 +161,8 @@ class ConfigCatalog:
         if "detectors" in body and not any("detectors" in str(item) for item in defaults):
             body["detectors"] = self._detectors(body["detectors"])
             defaults.append({"override /detectors": list(body["detectors"])})
-        overrides = [item for item in defaults if "override " in str(item)]
-        body["defaults"] = [
-            *(item for item in defaults if item not in overrides),
-            "_self_",
-            *overrides,
-        ]
+        # Hydra wants the overrides last.
+        body["defaults"] = sorted([*defaults, "_self_"], key=lambda item: "override " in str(item))
         return self._store("experiment", name, body, "_global_")
 
     def _detectors(self, node: Any) -> dict[str, dict[str, Any]]:
@@ -181,9 +175,8 @@ class ConfigCatalog:
                 raise InputError(f"detectors.{name} must hold options, not {given!r}")
             options = dict(given or {})
             path = self.find("detectors", str(options.get("type", name)))
-            chosen[self._store_detector(name if options.pop("type", None) else path.stem, path)] = (
-                options
-            )
+            stem = name if options.pop("type", None) else path.stem
+            chosen[self._store_detector(stem, path)] = options
         return chosen
 
     def _store_detector(self, name: str, path: Path) -> str:

@@ -6,7 +6,7 @@ from nafdm_torch import checks
 from nafdm_torch.cli.app import Config, run_command
 from nafdm_torch.cli.configs import ConfigCatalog
 from nafdm_torch.cli.effects import typed_keys
-from nafdm_torch.errors import InputError, section
+from nafdm_torch.errors import InputError
 
 LIBRARY_KEYS = (
     "variables", "output", "output_dir", "overwrite", "frame_axis", "samples", "carrier_offset",
@@ -19,8 +19,9 @@ def main() -> None:
 
 
 def detect(config: Config, _: ConfigCatalog) -> None:
-    from nafdm_torch.channels import Pulse
+    from nafdm_torch.channels import Antennas, Pulse
     from nafdm_torch.cli import build, stages
+    from nafdm_torch.constellation import QAM
     from nafdm_torch.recordings.links import recorded_link
     from nafdm_torch.recordings.reading import read_variables
     from nafdm_torch.runs import detection
@@ -32,21 +33,19 @@ def detect(config: Config, _: ConfigCatalog) -> None:
         raise InputError("detector.passes needs a code, and nafdm-detect does not decode")
     raw_type = detection.cutting_from(config["samples"]).type
     variables = read_variables(source, raw_type, config["variables"])
-    pilot, antennas = build.build_pilot(config), build.build_antennas(config)
+    pilot, antennas = build.build_pilot(config), build.build_section(config, "antennas", Antennas)
     waveform = build.build_waveform(config["waveform"], None, pilot, antennas.transmit)
-    with section("channel"), warnings.catch_warnings(action="ignore"):
-        pulse = Pulse.chosen(**config["channel"])
+    with warnings.catch_warnings(action="ignore"):
+        pulse = build.build_section(config, "channel", Pulse.chosen)
     chosen = [""] if "experiment" in typed_keys() else typed_keys()
-    parts = waveform, build.build_constellation(config), pilot, antennas
+    parts = waveform, build.build_section(config, "modulation", QAM), pilot, antennas
     link = recorded_link(variables, *parts, pulse, chosen).to(build.device_of(config))
 
     if link.pilot and not variables.has_channel and "estimation" not in stages.stage_settings(node):
         node = node | {"estimation": "joint"}
     described = {"antennas": link.antennas.describe()} if link.antennas.is_array else {}
     described |= variables.link or link.transmitter.describe()
-    detector = build.build_detector(node, "detector", link.waveform, link.constellation, described)
-    detector = stages.in_stages(detector, node, "detector", link)
-    stages.warn_of_idle_stage_keys("detector", node, [detector])
+    detector = build.build_staged(node, link, described)
 
     keys = {key: config[key] for key in LIBRARY_KEYS}
     if keys["output"] is None and keys["output_dir"] is None:

@@ -5,7 +5,6 @@ from nafdm_torch.cli.app import Config, run_command
 from nafdm_torch.cli.configs import ConfigCatalog
 from nafdm_torch.cli.folders import output_folder
 from nafdm_torch.cli.sweeps import Score
-from nafdm_torch.errors import section
 
 
 def main() -> None:
@@ -14,7 +13,7 @@ def main() -> None:
 
 def evaluate(config: Config, _: ConfigCatalog) -> Score:
     from nafdm_torch.analysis import emissions
-    from nafdm_torch.cli.build import build, build_detectors, build_link
+    from nafdm_torch.cli.build import build, build_detectors, build_link, build_section
     from nafdm_torch.cli.scores import evaluation_score
     from nafdm_torch.reporting.tables import print_tables
     from nafdm_torch.runs import evaluation
@@ -26,8 +25,7 @@ def evaluate(config: Config, _: ConfigCatalog) -> Score:
         print(link.derived, flush=True)
     if link.amplifier is not None:
         print(emissions(link).text(), flush=True)
-    with section("export"):
-        export = Export(**config["export"])
+    export = build_section(config, "export", Export)
     names = evaluation.run_names(link, detectors, config["seed"])
     folder = output_folder(config, *(f"evaluate-{name}" for name in names))
     results = evaluation.evaluate(

@@ -1,7 +1,6 @@
 """``nafdm-plot``: finished runs in one plot, without running anything."""
 
 import argparse
-from pathlib import Path
 
 from nafdm_torch import checks
 from nafdm_torch.cli.exits import one_line_errors
@@ -42,7 +41,7 @@ def main() -> None:
     from nafdm_torch.reporting.overlay import write_overlay
 
     with one_line_errors():
-        places: list[Path] = [checks.path("runs", place) for place in arguments.runs]
+        places = [checks.path("runs", place) for place in arguments.runs]
         options = {k: value for k, value in vars(arguments).items() if k not in ("runs", "output")}
         output = write_overlay(places, checks.path("--output", arguments.output), **options)
         print(f"Plot: {output}.png")

@@ -9,7 +9,7 @@ from typing import Any
 from torch import nn
 
 from nafdm_torch import checks
-from nafdm_torch.cli.targets import build
+from nafdm_torch.cli.targets import build, has_target
 from nafdm_torch.description import accepted_options, locate
 from nafdm_torch.detectors.common.origin import origin_of
 from nafdm_torch.errors import InputError, SettingWarning, no_effect, section
@@ -30,7 +30,7 @@ def drawing_first_weights(seed: int) -> AbstractContextManager[None]:
 
 def stage_keys(node: Any) -> tuple[str, ...]:
     """Without those that the user's class has for its own arguments."""
-    named = isinstance(node, Mapping) and node.get("_target_") is not None
+    named = has_target(node) and node["_target_"] is not None
     own = accepted_options(locate(node["_target_"])) if named else {}
     return tuple(key for key in (*staging.KEYS, "frozen") if key not in own)
 
@@ -64,12 +64,7 @@ def variants(name: str, node: Mapping[str, Any]) -> Iterator[tuple[str, dict[str
 
 
 def in_stages(
-    detector: nn.Module,
-    node: Mapping[str, Any],
-    name: str,
-    link: Link,
-    seed: int = 0,
-    shipped: bool = True,
+    detector: nn.Module, node: Mapping[str, Any], name: str, link: Link, seed: int, shipped: bool
 ) -> nn.Module:
     """Without ``shipped``, a stage has its hand-set values, which a training starts from."""
     source, keys = node.get("weights"), stage_settings(node)

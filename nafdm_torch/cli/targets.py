@@ -12,9 +12,13 @@ from nafdm_torch.description import accepted_options, locate
 from nafdm_torch.errors import InputError, section
 
 
+def has_target(node: Any) -> bool:
+    return isinstance(node, Mapping) and "_target_" in node
+
+
 def class_of(node: Any, name: str) -> Any:
     """The class or function that a section names, or None."""
-    if not isinstance(node, Mapping) or "_target_" not in node:
+    if not has_target(node):
         raise InputError(f"{name} needs a _target_, the class to build")
     return None if node["_target_"] is None else locate(node["_target_"])
 

@@ -31,6 +31,7 @@ def train(config: Config, _: ConfigCatalog) -> Score | None:
     from nafdm_torch.compat.runs import recipe_for
     from nafdm_torch.detectors.common.recipes import Recipe
     from nafdm_torch.receivers import Compensator
+    from nafdm_torch.recordings import Convention
     from nafdm_torch.runs import training
     from nafdm_torch.training.fit import WEIGHTS
     from nafdm_torch.training.trainer import starts_own_ranks
@@ -70,12 +71,12 @@ def train(config: Config, _: ConfigCatalog) -> Score | None:
         output_dir=folder,
         data=data.pop("file"),
         **data,
-        convention=build.build_convention(config),
+        convention=build.build_section(config, "convention", Convention),
         lr=config["optimizer"]["lr"],
         waveform_lr=config["optimizer"]["waveform_lr"],
         optimizer=build_partial(config["optimizer"], "optimizer", 1, ("lr", "waveform_lr")),
         schedule=build_partial(config["schedule"], "schedule", 1),
-        loss=_loss(config, recipe),
+        loss=None if _is_left_to(recipe, config["loss"]) else build.build_loss(config["loss"]),
         loss_from_layer=config["loss"].get("from_layer"),
         callbacks=build.build_callbacks(config.get("callbacks")),
         validation_snr_db=validation["snr_db"],
@@ -112,15 +113,11 @@ def _under(config: Config, recipe: Any) -> Config:
     return config
 
 
-def _loss(config: Config, recipe: Any) -> Any:
-    """None leaves it to the recipe, where nothing was said of it."""
-    from nafdm_torch.cli.build import build_loss
-
-    node = {key: value for key, value in config["loss"].items() if key != "from_layer"}
-    unsaid = HydraConfig.get().runtime.choices["loss"] == "recipe" and node == {
-        "_target_": USUAL_LOSS
-    }
-    return None if unsaid and recipe.loss != "bce" else build_loss(config["loss"])
+def _is_left_to(recipe: Any, loss: Config) -> bool:
+    """The loss is the recipe's, where nothing was said of it."""
+    node = {key: value for key, value in loss.items() if key != "from_layer"}
+    unsaid = HydraConfig.get().runtime.choices["loss"] == "recipe"
+    return unsaid and node == {"_target_": USUAL_LOSS} and recipe.loss != "bce"
 
 
 def _filled(config: Config, recipe: Any) -> Config:

@@ -41,19 +41,16 @@ def owning(folder: Path) -> Iterator[None]:
     if folder.exists() and not folder.is_dir():
         raise InputError(f"output_dir={folder} is a file; name a folder")
     folder.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(folder / ".lock")
     try:
-        lock.acquire(timeout=0)
+        lock = FileLock(folder / ".lock").acquire(timeout=0)
     except Timeout:
         raise InputError(
             f"output_dir={folder} is in use by another process; wait for it, or choose another"
         ) from None
-    try:
+    with lock:
         for left_by_a_kill in (*folder.glob(".*.partial"), *folder.glob("checkpoints/.*.partial")):
             left_by_a_kill.unlink()
         yield
-    finally:
-        lock.release()
 
 
 def check_readable(path: Path, what: str, max_bytes: int) -> None:
