@@ -21,8 +21,8 @@ if TYPE_CHECKING:
     from nafdm_torch.pilots import *  # noqa: F403
     from nafdm_torch.receivers import *  # noqa: F403
     from nafdm_torch.reporting.overlay import plot as plot
-    from nafdm_torch.runs.detection import detect as detect
     from nafdm_torch.runs.evaluation import evaluate as evaluate
+    from nafdm_torch.runs.recorded import detect as detect
     from nafdm_torch.runs.training import train as train
     from nafdm_torch.simulation import Results as Results
     from nafdm_torch.transmitter import Transmitter as Transmitter
@@ -48,7 +48,7 @@ _PUBLIC = {
         MMSE MRCDFE MessagePassing OneTap SoftID SphereDecoder UnfoldedEP UnfoldedPIC UnfoldedSoftID
         UnfoldedVAMP WindowedEP ZeroForcing equalize load_detector load_weights save_detector""",
     "simulation": "Results",
-    "runs.detection": "detect",
+    "runs.recorded": "detect",
     "runs.evaluation": "evaluate",
     "runs.training": "train",
     "reporting.overlay": "plot",

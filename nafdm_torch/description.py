@@ -155,3 +155,12 @@ def differences(before: Any, now: Any, key: str = "") -> list[str]:
         ]
     same = before == now or all(value is None or value is ABSENT for value in (before, now))
     return [] if same else [f"{key}={before} (now {now})"]
+
+
+def rebuild(description: dict[str, Any], base: type, *args: Any) -> Any:
+    """The object that ``describe`` gave this description of, if its class derives from ``base``."""
+    options = dict(description)
+    cls = locate(options.pop("class"))
+    if not (isinstance(cls, type) and issubclass(cls, base)):
+        raise InputError(f"{description['class']} is not a {base.__name__}")
+    return cls(*args, **options)

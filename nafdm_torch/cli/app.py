@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -46,9 +47,8 @@ def run_command(command: str, task: Callable[[Config, ConfigCatalog], Score | No
             if name is not None:
                 place_in_sweep(resolved, name)
             warn_of_idle_settings(command, resolved)
-            score = task(resolved, arguments.catalog)
-            if score is not None and name is not None:
-                sweep.add(name, score)
+            work = partial(task, resolved, arguments.catalog)
+            score = work() if name is None else sweep.run(name, work)
             return None if score is None else score.value
 
     job.__module__ = task.__module__

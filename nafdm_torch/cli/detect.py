@@ -24,14 +24,14 @@ def detect(config: Config, _: ConfigCatalog) -> None:
     from nafdm_torch.constellation import QAM
     from nafdm_torch.recordings.links import recorded_link
     from nafdm_torch.recordings.reading import read_variables
-    from nafdm_torch.runs import detection
+    from nafdm_torch.runs import recorded
 
     if config["input"] is None:
         raise InputError("input needs a value, as in input=frames.mat")
     source, node = checks.path("input", config["input"]), config["detector"]
     if stages.has_passes(node):
         raise InputError("detector.passes needs a code, and nafdm-detect does not decode")
-    raw_type = detection.cutting_from(config["samples"]).type
+    raw_type = recorded.cutting_from(config["samples"]).type
     variables = read_variables(source, raw_type, config["variables"])
     pilot, antennas = build.build_pilot(config), build.build_section(config, "antennas", Antennas)
     waveform = build.build_waveform(config["waveform"], None, pilot, antennas.transmit)
@@ -50,5 +50,5 @@ def detect(config: Config, _: ConfigCatalog) -> None:
     keys = {key: config[key] for key in LIBRARY_KEYS}
     if keys["output"] is None and keys["output_dir"] is None:
         keys["output_dir"] = source.parent
-    found = detection.detect(link, detector, variables, **keys, say=print)
+    found = recorded.detect(link, detector, variables, **keys, say=print)
     print(f"{found.summary}\nOutput: {found.path}")

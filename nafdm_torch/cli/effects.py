@@ -58,8 +58,9 @@ def _idle(command: str, config: Config, typed: list[str]) -> Iterator[tuple[str,
     if at("executor.address") is not None:
         yield "executor.workers", None, "on a cluster that is running already"
     if command in ("evaluate", "detect"):
-        yield from if_typed("waveform.learnable", "outside training")
         names = [f"detectors.{name}" for name in at("detectors") or ()] or ["detector"]
+        if all(at(f"{name}.weights") in (None, "pretrained") for name in names):
+            yield from if_typed("waveform.learnable", "outside training, without a file of weights")
         for name in names:
             for key in ("training", "learn_damping", "learn_temperature", "frozen"):
                 yield from if_typed(f"{name}.{key}", "outside training")

@@ -4,7 +4,10 @@ import json
 import re
 import shutil
 import uuid
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
+from importlib import metadata
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -12,7 +15,9 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
+from nafdm_torch.cli.exits import one_line_errors
 from nafdm_torch.digests import digest
+from nafdm_torch.errors import InputError
 from nafdm_torch.files.safe import write_atomically
 
 
@@ -43,6 +48,17 @@ class SweepStart(Callback):
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
         searches = not config.hydra.sweeper._target_.endswith("BasicSweeper")
         SweepStart.latest = Path(config.hydra.sweep.dir).absolute(), searches
+        # Hydra would turn an exception into a warning, and go on.
+        with one_line_errors():
+            stores = "Optuna" in config.hydra.sweeper._target_ and config.hydra.sweeper.storage
+            if (
+                stores
+                and metadata.version("optuna") < "3"
+                and metadata.version("sqlalchemy") >= "2"
+            ):
+                raise InputError(
+                    "hydra.sweeper.storage needs SQLAlchemy 1; run pip install 'sqlalchemy<2'"
+                )
 
 
 class Sweep:
@@ -52,11 +68,18 @@ class Sweep:
         self.command, self.mailbox = command, f".scores-{uuid.uuid4().hex}"
         SweepStart.latest = None
 
-    def add(self, job: str, score: Score) -> None:
+    def run(self, job: str, task: Callable[[], Score | None]) -> Score | None:
+        """A search can draw the same values twice. The second job waits, and finds the run done."""
+        from filelock import FileLock
+
         settings = HydraConfig.get()
         folder = Path(settings.runtime.cwd, settings.sweep.dir, self.mailbox)
-        record = json.dumps({"job": job, **asdict(score)})
-        write_atomically(folder / f"{digest(score.folder)}.json", record)
+        folder.mkdir(parents=True, exist_ok=True)
+        with FileLock(folder / f"{digest(job)}.lock"):
+            if (score := task()) is not None:
+                record = json.dumps({"job": job, **asdict(score)})
+                write_atomically(folder / f"{digest(score.folder)}.json", record)
+        return score
 
     def finish(self) -> None:
         """Rank the jobs that gave a score. A grid of evaluations is for plotting, and is not."""
@@ -66,6 +89,8 @@ class Sweep:
         files = sorted((folder / self.mailbox).glob("*.json"))
         records = [json.loads(file.read_bytes()) for file in files]
         shutil.rmtree(folder / self.mailbox, ignore_errors=True)
+        with suppress(OSError):
+            folder.rmdir()  # If only the mailbox was in it.
         if searches and (best := folder / "optimization_results.yaml").exists():
             # The sweeper saw each key as a forced override.
             write_atomically(best, re.sub(r"(?m)^( +)\+\+", r"\1", best.read_text("utf-8")))

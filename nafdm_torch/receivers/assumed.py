@@ -7,7 +7,7 @@ import torch
 
 from nafdm_torch.channels import Antennas, Channel, ChannelModel
 from nafdm_torch.constellation import QAM
-from nafdm_torch.detectors.common.weights import rebuild
+from nafdm_torch.description import rebuild
 from nafdm_torch.link import Link
 from nafdm_torch.pilots import Pilot
 from nafdm_torch.waveforms import Waveform

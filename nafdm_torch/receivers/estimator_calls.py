@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from nafdm_torch.description import rebuild
 from nafdm_torch.detectors.common.precision import Precision, weights_precision
-from nafdm_torch.detectors.common.weights import StoredDetector, rebuild
+from nafdm_torch.detectors.common.weights import StoredDetector
 from nafdm_torch.errors import InputError
 from nafdm_torch.receivers.basis import TapBasis
 from nafdm_torch.receivers.estimator import ChannelEstimate, ChannelEstimator

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from nafdm_torch.channels import Antennas, DoublySelectiveChannel, Pulse
 from nafdm_torch.constellation import QAM
-from nafdm_torch.detectors.common.weights import rebuild
+from nafdm_torch.description import rebuild
 from nafdm_torch.errors import InputError, SettingWarning
 from nafdm_torch.link import Link
 from nafdm_torch.pilots import GridPilot, Pilot

@@ -1,197 +1,153 @@
-"""Detecting frames that a user brings, from Python or behind ``nafdm-detect``."""
+"""Running a detector over a recording, piece by piece, and summing its answers up."""
 
-import os
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from pathlib import Path
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
+from tqdm import tqdm
 
-from nafdm_torch import checks
-from nafdm_torch.channels import Channel, Pulse
-from nafdm_torch.description import accepted_options
-from nafdm_torch.errors import InputError, section
-from nafdm_torch.files.arrays import MAT_5_BYTES, Format, format_for, write_arrays
+from nafdm_torch.detectors import Detection
+from nafdm_torch.errors import MisfitWarning
+from nafdm_torch.frames import Frames
 from nafdm_torch.link import Link
+from nafdm_torch.progress import progress_bar
 from nafdm_torch.receivers import Receiver
-from nafdm_torch.receivers.adapter import Adapter, prepare
+from nafdm_torch.receivers.adapter import Adapter
 from nafdm_torch.receivers.stage import stage_for
-from nafdm_torch.recordings import (
-    VARIABLES,
-    Convention,
-    Cutting,
-    Reading,
-    Recording,
-)
-from nafdm_torch.recordings.alignment import Alignment, align
-from nafdm_torch.recordings.cutting import MappedFrames
-from nafdm_torch.recordings.reading import Variables, read_variables, refuse_clashes
-from nafdm_torch.runs.answers import detect_recording, estimate_recording
-
-File = str | os.PathLike[str] | None
+from nafdm_torch.recordings import Convention, Recording, confidence, estimates
+from nafdm_torch.recordings.layout import TAP_VALUES_AT_ONCE
+from nafdm_torch.simulation import Tally
+from nafdm_torch.state import evaluating
 
 
-@dataclass(frozen=True)
-class Detected:
-    """What :func:`detect` found.
-
-    Attributes:
-        bits: ``[F, frame_bits]``, with a frame in each row however the input had them.
-        logits: Likewise, as are the ``symbols``.
-        arrays: All that the output file holds, such as ``ber``, ``gains`` or ``start``.
-        summary: A line that sums them up.
-        told: What was worked out about the input, in sentences.
-        path: Of the output file, if one was written.
-    """
-
-    bits: Tensor
-    logits: Tensor
-    symbols: Tensor
-    arrays: dict[str, Any]
-    summary: str
-    told: tuple[str, ...]
-    path: Path | None
+def detect_recording(
+    recording: Recording, detector: nn.Module, link: Link, exact_channel: bool = True
+) -> tuple[dict[str, Any], str]:
+    """The arrays to write, in the recording's orientation, and a line that sums them up."""
+    device, unknown = link.waveform.device, torch.empty(0)
+    adapter, framing = Adapter(detector), link.framing
+    with _Answers.gathered(recording, link) as answers, evaluating(detector):
+        for received, channel, noise_var in recording.batches():
+            known = link.waveform.behind_prefix(channel.to(device))
+            seen = received.to(device), known, noise_var.to(device)
+            answers.add(adapter.receive(link, Frames(unknown, unknown, *seen, framing)))
+    misfits = partial(confidence.given_misfits, recording, link)
+    if exact_channel and (problem := answers.confidence_problem(misfits)):
+        advice = "Check that they belong to these frames, in this order, and the channel too"
+        warnings.warn(f"{problem}. {advice}", MisfitWarning, stacklevel=2)
+    return answers.summed_up()
 
 
-def detect(
-    link: Link,
+def estimate_recording(
+    recording: Recording,
     detector: nn.Module,
-    input: Any,
-    *,
-    variables: File | Mapping[str, Any] = None,
-    output: File = None,
-    output_dir: File = None,
-    overwrite: bool = False,
-    frame_axis: str | None = None,
-    samples: Mapping[str, Any] | None = None,
-    carrier_offset: float | None = None,
-    unit_power: str | None = None,
-    convention: Convention | Mapping[str, Any] | None = None,
-    channel: Channel | Mapping[str, Any] | None = None,
-    allow_mismatch: bool = False,
-    say: Callable[[str], Any] | None = None,
-    **arrays: Any,
-) -> Detected:
-    """Detect frames from a file or an array. The keywords are the keys of ``nafdm-detect``.
-
-    Args:
-        link: What was sent. Its channel bounds the delays and the Doppler that are estimated.
-        detector: Any module that ``evaluate`` takes. On frames with a pilot and no channel, a
-            detector gets joint estimation round it.
-        input: A file, an array of samples, or a mapping of the variables that a file would hold.
-        variables: A file or a mapping with what the input lacks, such as ``bits``.
-        output: A .mat or .npz file to write. Nothing is written without this or ``output_dir``.
-        output_dir: Gets ``output``, or else a file that is named after the input.
-        overwrite: Replace that file.
-        frame_axis: ``"rows"`` or ``"columns"``, where the shapes leave it open.
-        samples: How to cut a long vector: ``type``, ``start``, ``frames`` and ``prefix``.
-        carrier_offset: In subcarrier spacings. None finds it by the pilot, or else takes 0.
-        unit_power: What the transmitter gives the power 1: the ``"frame"``, or its ``"data"``.
-        convention: That of the transmitter.
-        channel: The frames' own; or ``pulse``, ``rolloff`` and ``pulse_margin`` for a file's paths.
-        allow_mismatch: Only warn of a detector that was built for another waveform or alphabet.
-        say: Gets each sentence of ``told`` at once.
-        arrays: Further variables, such as ``noise_var=0.01`` or ``bits=sent``.
-    """
-    checks.check_keys(arrays, [*VARIABLES, *accepted_options(detect)])
-    if isinstance(channel, Channel):
-        arrays, channel = arrays | {"taps": channel.taps, "delays": channel.delays}, None
-    if arrays and variables is not None:
-        raise InputError(f"variables and {min(arrays)} are both set; put them into one mapping")
-    with section("channel"):
-        pulse = Pulse.chosen(**_keys("channel", channel, Pulse.chosen))
-    if not isinstance(convention, Convention):
-        with section("convention"):
-            convention = Convention(**_keys("convention", convention, Convention))
-    cutting = cutting_from(samples)
-    if not isinstance(given := input, Variables):
-        given = read_variables(input, cutting.type, arrays or variables)
-    target = output_file(given, variables, output, output_dir, overwrite)
-    refuse_clashes(given, link.describe())
-
-    if stage_for("passes", detector):
-        raise InputError("passes need a code, and detect does not decode; pass what is inside them")
-    prepare("given", detector, link, 0, allow_mismatch)
-    if (
-        link.pilot
-        and not given.has_channel
-        and Adapter(detector).needs_channel
-        and input is not given
-    ):
-        detector = Receiver(link, detector).to(link.waveform.device)
-    estimates, streams = stage_for("estimation", detector) is not None, link.antennas.transmit
-    if unit_power is None and link.pilot and link.pilot.counts_symbols(link.data_symbols / streams):
-        unit_power = "data"
-    distorted = stage_for("compensation", detector) is not None
-    rest = 0.0 if carrier_offset is None else carrier_offset, unit_power
-    aligned = Alignment(Reading(frame_axis, convention, pulse, cutting, *rest, distorted=distorted))
-    if estimates:
-        unknown = (samples or {}).get("start") is None, carrier_offset is None
-        aligned = align(aligned.reading, given, link, detector, *unknown)
-    recording = aligned.reading.recording(given, link, channel=not estimates)
-    check_output_size(recording, link, target and target[1])
-    told = (*aligned.told, *recording.told)
-    for sentence in told if say else ():
-        say(sentence)  # type: ignore[misc]
-
-    if estimates:
-        known = "noise_var" in given.arrays, aligned.reading.carrier_offset
-        written, summary = estimate_recording(recording, detector, link, convention, *known)
-    else:
-        written, summary = detect_recording(recording, detector, link, not given.misfits_by_design)
-    written |= aligned.written
-    if target:
-        write_arrays(target[0], written, target[1])
-    main = (torch.from_numpy(written[name]) for name in ("bits", "logits", "symbols"))
-    bits, logits, symbols = (part.T if recording.in_columns else part for part in main)
-    return Detected(bits, logits, symbols, written, summary, told, target and target[0])
-
-
-def cutting_from(samples: Mapping[str, Any] | None) -> Cutting:
-    with section("samples"):
-        return Cutting(**_keys("samples", samples, Cutting))
-
-
-def _keys(name: str, given: Any, target: Any) -> dict[str, Any]:
-    if not isinstance(given or {}, Mapping):
-        raise InputError(f"{name} must be a mapping of {', '.join(accepted_options(target))}")
-    checks.check_keys(given or {}, accepted_options(target), name)
-    return {key: value for key, value in (given or {}).items() if value is not None}
-
-
-def check_output_size(recording: Recording, link: Link, kind: Format | None) -> None:
-    """Before the work, which on a long recording takes hours."""
-    largest = len(recording) * max(16 * link.data_symbols, 8 * link.frame_bits)
-    if kind is Format.MAT_5 and largest > MAT_5_BYTES:
-        raise InputError("the output is too large for a .mat file of version 5; set output=out.npz")
-    if isinstance(recording.received, MappedFrames):
-        checks.fits_in_memory(
-            f"the output for {len(recording):,} frames",
-            len(recording) * (16 * link.data_symbols + 9 * link.frame_bits),
-            "detect a part at a time, with samples.start and samples.frames",
+    link: Link,
+    convention: Convention,
+    noise_given: bool,
+    carrier_offset: float = 0.0,
+) -> tuple[dict[str, Any], str]:
+    """Likewise for frames without their channel. The paths are written under ``convention``."""
+    receiver: Receiver = stage_for("estimation", detector)
+    paths, table = [], np.empty((len(recording), 3))
+    pairs = link.antennas.receive * link.antennas.transmit
+    step = max(1, TAP_VALUES_AT_ONCE // (pairs * receiver.basis.size * len(receiver.basis.delays)))
+    with _Answers.gathered(recording, link) as answers, evaluating(detector):
+        for first in range(0, len(recording), step):
+            part = slice(first, first + step)
+            received, noise_var, _ = recording.select(part).tensors(link.waveform.device)
+            answer = detector(received, noise_var if noise_given else None)
+            paths.append(torch.stack(receiver.paths(answer), -1).cpu().numpy())
+            table[part] = estimates.unexplained(link, received, answer).cpu().numpy()
+            answers.add(answer)
+    width, whole = max(part.shape[-2] for part in paths), [(0, 0)] * (paths[0].ndim - 2)
+    padded = [np.pad(part, [*whole, (0, width - part.shape[-2]), (0, 0)]) for part in paths]
+    gains, delays, dopplers = np.moveaxis(np.concatenate(padded), -1, 0)
+    delays = delays.real.copy()
+    gains, dopplers = convention.their_paths(gains, delays, dopplers.real, link.waveform)
+    channel = {"gains": gains * recording.gain_scale, "delays": delays, "dopplers": dopplers}
+    written, summary = answers.summed_up(**channel, noise_var=table[:, 1:2])
+    snr_db = 10 * np.log10(max(table[:, 2].sum(), 1e-300) / max(table[:, 1].sum(), 1e-300))
+    summary += f"; estimated {np.count_nonzero(gains) / (len(gains) * pairs):.1f} paths a frame"
+    summary += " and pair of antennas" * (pairs > 1)
+    summary += "" if noise_given else f"{',' * (pairs > 1)} and an SNR of {snr_db:.1f} dB"
+    recording = replace(recording, noise_var=table[:, 1])
+    with evaluating(receiver):
+        misfits = partial(confidence.estimated_misfits, recording, link, receiver)
+        problem = estimates.problem(
+            estimates.Outcome(recording, noise_given, table, answers.arrays["symbols"]),
+            answers.confidence_problem(misfits),
+            link,
+            receiver,
+            carrier_offset,
         )
+    if problem:
+        warnings.warn(problem, MisfitWarning, stacklevel=2)
+    return written, summary
 
 
-def output_file(
-    given: Variables, beside: Any, output: Any, output_dir: Any, overwrite: bool
-) -> tuple[Path, Format] | None:
-    """Where to write, if anywhere, and in which format."""
-    if output is None and output_dir is None:
-        return None
-    source, kind = given.source, given.format
-    folder = Path() if output_dir is None else checks.path("output_dir", output_dir)
-    if output is None:
-        stem = source.name.partition(".sigmf")[0] if ".sigmf" in source.name else source.stem
-        target = folder / f"{stem}_detected{'.npz' if kind is Format.NPZ else '.mat'}"
-    else:
-        target = folder / checks.path("output", output)
-        kind = format_for(target, "7.3" if kind is Format.MAT_73 else "5")
-    for what, read in (("input file", source), ("file of variables", beside)):
-        path = checks.path(what, read) if isinstance(read, str | os.PathLike) else None
-        if path and path.exists() and target.exists() and target.samefile(path):
-            raise InputError(f"output={target} is the {what}; choose another")
-    if target.exists() and not checks.flag("overwrite", overwrite):
-        raise InputError(f"{target} exists; choose another output, or set overwrite=true")
-    return target, kind
+class _Answers:
+    """A detector's answers, piece by piece, in arrays that are made once."""
+
+    def __init__(self, recording: Recording, streams: int, bar: tqdm) -> None:
+        self.recording, self.bar = recording, bar
+        self.arrays: dict[str, np.ndarray] = {}
+        self.errors = np.zeros((len(recording), streams), int)
+        self.done, self.stated_errors, self.budget_hits = 0, 0.0, 0
+
+    @classmethod
+    @contextmanager
+    def gathered(cls, recording: Recording, link: Link) -> Iterator["_Answers"]:
+        with progress_bar(len(recording)) as bar:
+            yield cls(recording, link.antennas.transmit, bar)
+
+    def add(self, found: Detection) -> None:
+        part = slice(self.done, self.done + len(found.bits))
+        for name in ("bits", "symbols", "logits"):
+            piece = getattr(found, name).cpu().numpy()
+            if name not in self.arrays:
+                self.arrays[name] = np.empty((len(self.recording), piece.shape[1]), piece.dtype)
+            self.arrays[name][part] = piece
+        if self.recording.bits is not None:
+            wrong = self.arrays["bits"][part] != self.recording.bits[part]
+            self.errors[part] = wrong.reshape(*self.errors[part].shape, -1).sum(-1)
+        self.stated_errors += confidence.stated_errors(found.logits)
+        self.budget_hits += 0 if found.budget_hit is None else int(found.budget_hit.sum())
+        self.done = part.stop
+        self.bar.update(len(found.bits))
+
+    def confidence_problem(self, misfits: Callable[[np.ndarray], np.ndarray]) -> str:
+        errors, width = self.errors.sum(1), self.arrays["bits"].shape[1]
+        return confidence.confidence_problem(errors, self.stated_errors, width, misfits)
+
+    def summed_up(self, **more: np.ndarray) -> tuple[dict[str, Any], str]:
+        recording, summary = self.recording, f"{len(self.recording)} frames"
+        written: dict[str, Any] = {
+            name: array.T if recording.in_columns else array
+            for name, array in (self.arrays | more).items()
+        }
+        if recording.bits is not None:
+            tally = Tally.of(torch.from_numpy(self.errors.sum(1)))
+            ber = tally.bit_errors / recording.bits.size
+            low, high = tally.ber_interval(recording.bits.shape[1])
+            errors = float(tally.bit_errors)
+            written |= {"ber": ber, "ber_low": low, "ber_high": high, "bit_errors": errors}
+            summary += (
+                f", {tally.bit_errors} bit errors: BER {ber:.4e} (95 %: {low:.2e} to {high:.2e})"
+            )
+            if (streams := self.errors.shape[1]) > 1:
+                each = self.errors.sum(0).astype(float)
+                rates = each * streams / recording.bits.size
+                written |= {"stream_bit_errors": each, "stream_ber": rates}
+                summary += f"; by stream {', '.join(f'{rate:.2e}' for rate in rates)}"
+        summary += (
+            f"; the logits state a BER of {self.stated_errors / self.arrays['bits'].size:.1e}"
+        )
+        if self.budget_hits:
+            summary += f"; the search was cut short on {self.budget_hits}"
+        return written, summary

@@ -1,8 +1,10 @@
 """A transmitter's parts in a weights file: how to build each again, and what it has learned."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from operator import attrgetter
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,12 +12,93 @@ import torch
 from torch import Tensor, nn
 
 from nafdm_torch.constellation import QAM
-from nafdm_torch.description import Described, accepted_options, describe, locate, plain
+from nafdm_torch.description import Described, accepted_options, describe, locate, plain, rebuild
+from nafdm_torch.detectors.common.origin import noted
+from nafdm_torch.digests import tensor_digest
+from nafdm_torch.errors import InputError
 from nafdm_torch.state import evaluating
 from nafdm_torch.stock import is_ours
+from nafdm_torch.streams import lending_global_generators
 from nafdm_torch.waveforms import Waveform
 
 State = Mapping[str, Tensor]
+#: By attribute: each part's class, and its key in a link's description.
+PARTS: dict[str, tuple[type, str]] = {
+    "waveform": (Waveform, "waveform"),
+    "constellation": (QAM, "modulation"),
+}
+
+
+def own_parts(waveform: Waveform, qam: QAM) -> dict[str, Any]:
+    """What a file keeps of those that are the user's. A description is enough for ours."""
+    ours = is_ours(waveform) and waveform.is_stock, qam.suits_kernels()
+    parts: list[Waveform | QAM] = [waveform, qam]
+    return {
+        name: {
+            "blueprint": blueprint(part),
+            "state": {key: value.cpu() for key, value in part.state_dict().items()}
+            | dict(beside_state(part, attributes=True)),
+            "learned": [key for key, _ in part.named_parameters()],
+            "answer": answer_of(part),
+        }
+        for name, part, described in zip(PARTS, parts, ours, strict=True)
+        if not described
+    }
+
+
+@dataclass(frozen=True)
+class StoredTransmitter:
+    """``parts`` has the ``"state"`` of each part, and the rest of :func:`own_parts` if any."""
+
+    path: Path
+    link: dict[str, Any]
+    parts: dict[str, dict[str, Any]]
+
+    def rebuilt(self, name: str) -> Any:
+        """That part, as it was when the file was written."""
+        (kind, key), stored = PARTS[name], self.parts[name]
+        try:
+            described = {"class": "nafdm_torch.QAM"} | self.link[key]
+            plan = stored.get("blueprint")
+            with lending_global_generators(0):
+                part = built(plan) if plan else rebuild(described, kind)
+            put_all(part, stored["state"])
+            if plan and not torch.allclose(answer_of(part), stored["answer"], 1e-3, 1e-4):
+                raise TypeError("it sends something else when it is built again")
+        except KeyError as error:
+            raise InputError(f"{self.path} is damaged: {error!r}") from error
+        except (TypeError, RuntimeError, AttributeError) as error:
+            raise InputError(
+                f"the {name} {described['class']} cannot be built from {self.path} alone: {error}; "
+                "build it and the network yourself, and call load_weights(network, path)"
+            ) from error
+        return part
+
+    def give_learned(self, network: nn.Module, layers: Sequence[Any], all_: bool = False) -> None:
+        """Put the learned values into the first layer of each kind; with ``all_``, all or none."""
+        takers, left = [], []
+        for name, (kind, _) in PARTS.items():
+            part: Any = next((layer for layer in layers if isinstance(layer, kind)), nn.Module())
+            stored = self.parts[name]
+            taken, refused = learned_for(part, stored["state"], stored.get("learned", []))
+            takers.append((part, taken))
+            left += [f"{name}.{key}" for key in refused]
+        if all_ and left:
+            raise InputError(
+                f"{self.path} has learned {', '.join(left)}, which this network has no place for; "
+                "build it on a learnable transmitter, pass link=, use load_detector(path), or set "
+                "transmitter=False"
+            )
+        for part, taken in takers:
+            part.load_state_dict(taken, strict=False)
+        learns = any(taken for _, taken in takers)
+        noted(network, transmitter=learned_digest(*(part for part, _ in takers)) if learns else "")
+
+
+def learned_digest(*parts: nn.Module) -> str:
+    """Of the weights in a transmitter's parts; empty if they have none."""
+    values = {str(n): v.detach().cpu() for n, v in enumerate(nn.ModuleList(parts).parameters())}
+    return tensor_digest({k: v.to(torch.complex64) for k, v in values.items()}) if values else ""
 
 
 def blueprint(value: Any) -> Any:

@@ -10,8 +10,8 @@ from torch import nn
 from nafdm_torch.constellation import QAM
 from nafdm_torch.description import differences
 from nafdm_torch.detectors.common.base import Detector
+from nafdm_torch.detectors.common.blueprints import learned_digest
 from nafdm_torch.detectors.common.origin import origin_of
-from nafdm_torch.detectors.common.weights import learned_digest
 from nafdm_torch.errors import InputError, LinkMismatchWarning
 from nafdm_torch.link import Link
 from nafdm_torch.waveforms import Waveform

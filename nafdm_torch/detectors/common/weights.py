@@ -26,7 +26,6 @@ from nafdm_torch.files.tensors import read_tensors, write_tensors
 from nafdm_torch.hardware import Hardware
 from nafdm_torch.link import Link
 from nafdm_torch.stock import is_ours
-from nafdm_torch.streams import lending_global_generators
 from nafdm_torch.transmitter import describe_transmitter
 from nafdm_torch.waveforms import Waveform
 
@@ -35,12 +34,6 @@ FORMAT_VERSION = 1
 SHIPPED = Path(__file__).parents[1] / "shipped"
 # These choose how a detector runs on one machine, not what it computes.
 RUNTIME_OPTIONS = ("backend", "memory_mib")
-
-#: By attribute: each part of a transmitter's class, and its key in a link's description.
-PARTS: dict[str, tuple[type, str]] = {
-    "waveform": (Waveform, "waveform"),
-    "constellation": (QAM, "modulation"),
-}
 
 
 def describe_detector(detector: nn.Module) -> dict[str, Any]:
@@ -59,12 +52,6 @@ def own_state(detector: nn.Module) -> dict[str, Tensor]:
         for name, value in detector.state_dict().items()
         if isinstance(value, Tensor) and not name.startswith("waveform.")
     }
-
-
-def learned_digest(*parts: nn.Module) -> str:
-    """Of the weights in a transmitter's parts; empty if they have none."""
-    values = {str(n): v.detach().cpu() for n, v in enumerate(nn.ModuleList(parts).parameters())}
-    return tensor_digest({k: v.to(torch.complex64) for k, v in values.items()}) if values else ""
 
 
 def as_fallback(module: Network) -> Network:
@@ -104,22 +91,9 @@ def same_shapes(held: Mapping[str, Any], stored: Mapping[str, Any]) -> bool:
     )
 
 
-def rebuild(description: dict[str, Any], base: type, *args: Any) -> Any:
-    """The object that ``describe`` gave this description of, if its class derives from ``base``."""
-    options = dict(description)
-    cls = locate(options.pop("class"))
-    if not (isinstance(cls, type) and issubclass(cls, base)):
-        raise InputError(f"{description['class']} is not a {base.__name__}")
-    return cls(*args, **options)
-
-
 @dataclass(frozen=True)
 class StoredDetector:
-    """The content of a weights file.
-
-    Attributes:
-        parts: By their attribute, more about a transmitter's parts that are the user's own.
-    """
+    """The content of a weights file."""
 
     path: Path
     detector: dict[str, Any]
@@ -127,6 +101,12 @@ class StoredDetector:
     state: dict[str, Tensor]
     waveform_state: dict[str, Tensor]
     parts: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def transmitter(self) -> blueprints.StoredTransmitter:
+        stored = {name: {"state": {}} | self.parts.get(name, {}) for name in blueprints.PARTS}
+        stored["waveform"]["state"] = self.waveform_state | stored["waveform"]["state"]
+        return blueprints.StoredTransmitter(self.path, self.trained_for, stored)
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> "StoredDetector":
@@ -142,55 +122,8 @@ class StoredDetector:
         ):
             raise InputError(f"{path} holds NaN or infinite weights; train it again")
         content["state_dict"] |= content.get("parametrized", {})
-        return replace(
-            cls(path, *(content[part] for part in parts)), parts=content.get("parts", {})
-        )
-
-    def state_of(self, part: str) -> dict[str, Tensor]:
-        """The values of the ``"waveform"`` or of the ``"constellation"``."""
-        own = self.waveform_state if part == "waveform" else {}
-        return own | self.parts.get(part, {}).get("state", {})
-
-    def rebuilt(self, name: str) -> Any:
-        """That part of the transmitter, as it was when the file was written."""
-        (kind, key), own = PARTS[name], self.parts.get(name, {})
-        try:
-            described = {"class": "nafdm_torch.QAM"} | self.trained_for[key]
-            with lending_global_generators(0):
-                part = blueprints.built(own["blueprint"]) if own else rebuild(described, kind)
-            blueprints.put_all(part, self.state_of(name))
-            if own and not torch.allclose(blueprints.answer_of(part), own["answer"], 1e-3, 1e-4):
-                raise TypeError("it sends something else when it is built again")
-        except KeyError as error:
-            raise InputError(f"{self.path} is damaged: {error!r}") from error
-        except (TypeError, RuntimeError, AttributeError) as error:
-            raise InputError(
-                f"the {name} {described['class']} cannot be built from {self.path} alone: {error}; "
-                "build it and the network yourself, and call load_weights(network, path)"
-            ) from error
-        return part
-
-    def give_learned(
-        self, network: nn.Module, parts: Mapping[str, Any], all_: bool = False
-    ) -> None:
-        """Put the transmitter's learned values into these parts; with ``all_``, all or none."""
-        parts = {name: parts.get(name) or nn.Module() for name in PARTS}
-        found = {
-            name: blueprints.learned_for(
-                part, self.state_of(name), self.parts.get(name, {}).get("learned", [])
-            )
-            for name, part in parts.items()
-        }
-        if all_ and (left := [f"{name}.{key}" for name in parts for key in found[name][1]]):
-            raise InputError(
-                f"{self.path} has learned {', '.join(left)}, which this network has no place for; "
-                "build it on a learnable transmitter, pass link=, use load_detector(path), or set "
-                "transmitter=False"
-            )
-        for name, (taken, _) in found.items():
-            parts[name].load_state_dict(taken, strict=False)
-        learns = any(taken for taken, _ in found.values())
-        noted(network, transmitter=learned_digest(*parts.values()) if learns else "")
+        held: list[Any] = [*(content[part] for part in parts), content.get("parts", {})]
+        return cls(path, *held)
 
     def build(self, waveform: Waveform, constellation: QAM, cls: type, **options: Any) -> Any:
         """The detector on the given link. ``options`` override those that it was trained with."""
@@ -217,10 +150,10 @@ class StoredDetector:
                 )
         detector = cls(waveform, constellation, **(stored | options))
         self.load_into(detector, ", ".join(differences(stored, stored | options)))
-        self.give_learned(detector, {"waveform": waveform, "constellation": constellation})
+        self.transmitter.give_learned(detector, [waveform, constellation])
         return detector.eval()
 
-    def load_into(self, detector: nn.Module, changed: str = "") -> None:
+    def load_into(self, detector: nn.Module, changed: str = "", transmitter: bool = True) -> None:
         """``changed`` names the options that differ from the stored ones, if that is known."""
         own = {k: v for k, v in detector.state_dict(keep_vars=True).items() if torch.is_tensor(v)}
         state = blueprints.in_form_of(own, self.state)
@@ -228,8 +161,9 @@ class StoredDetector:
         layers = detector.named_modules(remove_duplicate=False)
         sent = tuple(f"{path}." for path, layer in layers if isinstance(layer, Waveform | QAM))
         for name in [name for name in own | state if name.startswith(sent)]:
-            if not (name in own and name in state) or name.startswith("waveform."):
-                own.pop(name, None), state.pop(name, None)
+            if not (transmitter and name in own and name in state) or name.startswith("waveform."):
+                own.pop(name, None)
+                state.pop(name, None)
         if not same_shapes(own, state):
             cause = changed or "another size or class"
             raise InputError(f"the weights in {self.path} do not fit: trained with {cause}")
@@ -307,28 +241,15 @@ def save_detector(
         "state_dict": own_state(detector),
         "waveform_state_dict": {k: v.cpu() for k, v in source.waveform.state_dict().items()},
         "parametrized": dict(blueprints.beside_state(detector)),
-        "parts": {},
+        "parts": blueprints.own_parts(source.waveform, source.constellation),
     }
-    waveform, qam = source.waveform, source.constellation
-    own = {
-        "waveform": not is_ours(waveform) or not waveform.is_stock,
-        "constellation": not qam.suits_kernels(),
-    }
-    for name, part in ((name, getattr(source, name)) for name in PARTS if own[name]):
-        state = {key: value.cpu() for key, value in part.state_dict().items()}
-        content["parts"][name] = {
-            "blueprint": blueprints.blueprint(part),
-            "state": state | dict(blueprints.beside_state(part, attributes=True)),
-            "learned": [key for key, _ in part.named_parameters()],
-            "answer": blueprints.answer_of(part),
-        }
     write_tensors(checks.path("path", path), content)
 
 
 def load_detector(path: str | os.PathLike[str], **options: Any) -> Any:
     """Rebuild a trained detector or receiver, with its transmitter, from the file alone."""
     stored = StoredDetector.read(path)
-    return built_as_stored(stored, *map(stored.rebuilt, PARTS), **options)
+    return built_as_stored(stored, *map(stored.transmitter.rebuilt, blueprints.PARTS), **options)
 
 
 def built_as_stored(stored: StoredDetector, waveform: Waveform, qam: QAM, **options: Any) -> Any:
@@ -360,13 +281,10 @@ def load_weights(
     stored, inner = StoredDetector.read(path), _uncompiled(network)
     # A compiled network may have been stored with its wrapper.
     state = {name.removeprefix("_orig_mod."): value for name, value in stored.state.items()}
-    layers = [*(() if link is None else link.children()), *inner.children(), *inner.modules()]
-    parts = {
-        k: next((x for x in layers if isinstance(x, kind)), None) for k, (kind, _) in PARTS.items()
-    }
     if transmitter:
-        stored.give_learned(inner, parts, all_=True)
-    replace(stored, state=state).load_into(inner)
+        layers = [*(() if link is None else link.children()), *inner.children(), *inner.modules()]
+        stored.transmitter.give_learned(inner, layers, all_=True)
+    replace(stored, state=state).load_into(inner, transmitter=transmitter)
     return network
 
 

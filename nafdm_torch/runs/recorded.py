@@ -1,0 +1,192 @@
+"""Detecting frames that a user brings, from Python or behind ``nafdm-detect``."""
+
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from nafdm_torch import checks
+from nafdm_torch.channels import Channel, Pulse
+from nafdm_torch.description import accepted_options
+from nafdm_torch.errors import InputError, section
+from nafdm_torch.files.arrays import MAT_5_BYTES, Format, format_for, write_arrays
+from nafdm_torch.link import Link
+from nafdm_torch.receivers import Receiver
+from nafdm_torch.receivers.adapter import Adapter, prepare
+from nafdm_torch.receivers.stage import stage_for
+from nafdm_torch.recordings import VARIABLES, Convention, Cutting, Reading, Recording
+from nafdm_torch.recordings.alignment import Alignment, align
+from nafdm_torch.recordings.cutting import MappedFrames
+from nafdm_torch.recordings.reading import Variables, read_variables, refuse_clashes
+from nafdm_torch.runs.detection import detect_recording, estimate_recording
+
+File = str | os.PathLike[str] | None
+
+
+@dataclass(frozen=True)
+class Detected:
+    """What :func:`detect` found.
+
+    Attributes:
+        bits: ``[F, frame_bits]``, with a frame in each row however the input had them.
+        logits: Likewise, as are the ``symbols``.
+        arrays: All that the output file holds, such as ``ber``, ``gains`` or ``start``.
+        summary: A line that sums them up.
+        told: What was worked out about the input, in sentences.
+        path: Of the output file, if one was written.
+    """
+
+    bits: Tensor
+    logits: Tensor
+    symbols: Tensor
+    arrays: dict[str, Any]
+    summary: str
+    told: tuple[str, ...]
+    path: Path | None
+
+
+def detect(
+    link: Link,
+    detector: nn.Module,
+    input: Any,
+    *,
+    variables: File | Mapping[str, Any] = None,
+    output: File = None,
+    output_dir: File = None,
+    overwrite: bool = False,
+    frame_axis: str | None = None,
+    samples: Mapping[str, Any] | None = None,
+    carrier_offset: float | None = None,
+    unit_power: str | None = None,
+    convention: Convention | Mapping[str, Any] | None = None,
+    channel: Channel | Mapping[str, Any] | None = None,
+    allow_mismatch: bool = False,
+    say: Callable[[str], Any] | None = None,
+    **arrays: Any,
+) -> Detected:
+    """Detect frames from a file or an array. The keywords are the keys of ``nafdm-detect``.
+
+    Args:
+        link: What was sent. Its channel bounds the delays and the Doppler that are estimated.
+        detector: Any module that ``evaluate`` takes. On frames with a pilot and no channel, a
+            detector gets joint estimation round it.
+        input: A file, an array of samples, or a mapping of the variables that a file would hold.
+        variables: A file or a mapping with what the input lacks, such as ``bits``.
+        output: A .mat or .npz file to write. Nothing is written without this or ``output_dir``.
+        output_dir: Gets ``output``, or else a file that is named after the input.
+        overwrite: Replace that file.
+        frame_axis: ``"rows"`` or ``"columns"``, where the shapes leave it open.
+        samples: How to cut a long vector: ``type``, ``start``, ``frames`` and ``prefix``.
+        carrier_offset: In subcarrier spacings. None finds it by the pilot, or else takes 0.
+        unit_power: What the transmitter gives the power 1: the ``"frame"``, or its ``"data"``.
+        convention: That of the transmitter.
+        channel: The frames' own; or ``pulse``, ``rolloff`` and ``pulse_margin`` for a file's paths.
+        allow_mismatch: Only warn of a detector that was built for another waveform or alphabet.
+        say: Gets each sentence of ``told`` at once.
+        arrays: Further variables, such as ``noise_var=0.01`` or ``bits=sent``.
+    """
+    checks.check_keys(arrays, [*VARIABLES, *accepted_options(detect)])
+    if isinstance(channel, Channel):
+        arrays, channel = arrays | {"taps": channel.taps, "delays": channel.delays}, None
+    if arrays and variables is not None:
+        raise InputError(f"variables and {min(arrays)} are both set; put them into one mapping")
+    with section("channel"):
+        pulse = Pulse.chosen(**_keys("channel", channel, Pulse.chosen))
+    if not isinstance(convention, Convention):
+        with section("convention"):
+            convention = Convention(**_keys("convention", convention, Convention))
+    cutting = cutting_from(samples)
+    if not isinstance(given := input, Variables):
+        given = read_variables(input, cutting.type, arrays or variables)
+    target = output_file(given, variables, output, output_dir, overwrite)
+    refuse_clashes(given, link.describe())
+
+    if stage_for("passes", detector):
+        raise InputError("passes need a code, and detect does not decode; pass what is inside them")
+    prepare("given", detector, link, 0, allow_mismatch)
+    # The command reads the variables itself, and has chosen the stages.
+    lacks_channel = link.pilot and not given.has_channel and Adapter(detector).needs_channel
+    if lacks_channel and input is not given:
+        detector = Receiver(link, detector).to(link.waveform.device)
+    estimates, streams = stage_for("estimation", detector) is not None, link.antennas.transmit
+    if unit_power is None and link.pilot and link.pilot.counts_symbols(link.data_symbols / streams):
+        unit_power = "data"
+    offset = 0.0 if carrier_offset is None else carrier_offset
+    distorted = stage_for("compensation", detector) is not None
+    reading = Reading(
+        frame_axis, convention, pulse, cutting, offset, unit_power, distorted=distorted
+    )
+    aligned = Alignment(reading)
+    if estimates:
+        finds_start = (samples or {}).get("start") is None
+        aligned = align(reading, given, link, detector, finds_start, carrier_offset is None)
+    recording = aligned.reading.recording(given, link, channel=not estimates)
+    check_output_size(recording, link, target and target[1])
+    told = (*aligned.told, *recording.told)
+    if say is not None:
+        for sentence in told:
+            say(sentence)
+
+    if estimates:
+        known = "noise_var" in given.arrays, aligned.reading.carrier_offset
+        written, summary = estimate_recording(recording, detector, link, convention, *known)
+    else:
+        written, summary = detect_recording(recording, detector, link, not given.misfits_by_design)
+    written |= aligned.written
+    if target:
+        write_arrays(target[0], written, target[1])
+    main = (torch.from_numpy(written[name]) for name in ("bits", "logits", "symbols"))
+    bits, logits, symbols = (part.T if recording.in_columns else part for part in main)
+    return Detected(bits, logits, symbols, written, summary, told, target and target[0])
+
+
+def cutting_from(samples: Mapping[str, Any] | None) -> Cutting:
+    with section("samples"):
+        return Cutting(**_keys("samples", samples, Cutting))
+
+
+def _keys(name: str, given: Any, target: Any) -> dict[str, Any]:
+    if not isinstance(given or {}, Mapping):
+        raise InputError(f"{name} must be a mapping of {', '.join(accepted_options(target))}")
+    checks.check_keys(given or {}, accepted_options(target), name)
+    return {key: value for key, value in (given or {}).items() if value is not None}
+
+
+def check_output_size(recording: Recording, link: Link, kind: Format | None) -> None:
+    """Before the work, which on a long recording takes hours."""
+    largest = len(recording) * max(16 * link.data_symbols, 8 * link.frame_bits)
+    if kind is Format.MAT_5 and largest > MAT_5_BYTES:
+        raise InputError("the output is too large for a .mat file of version 5; set output=out.npz")
+    if isinstance(recording.received, MappedFrames):
+        checks.fits_in_memory(
+            f"the output for {len(recording):,} frames",
+            len(recording) * (16 * link.data_symbols + 9 * link.frame_bits),
+            "detect a part at a time, with samples.start and samples.frames",
+        )
+
+
+def output_file(
+    given: Variables, beside: Any, output: Any, output_dir: Any, overwrite: bool
+) -> tuple[Path, Format] | None:
+    """Where to write, if anywhere, and in which format."""
+    if output is None and output_dir is None:
+        return None
+    source, kind = given.source, given.format
+    folder = Path() if output_dir is None else checks.path("output_dir", output_dir)
+    if output is None:
+        stem = source.name.partition(".sigmf")[0] if ".sigmf" in source.name else source.stem
+        target = folder / f"{stem}_detected{'.npz' if kind is Format.NPZ else '.mat'}"
+    else:
+        target = folder / checks.path("output", output)
+        kind = format_for(target, "7.3" if kind is Format.MAT_73 else "5")
+    for what, read in (("input file", source), ("file of variables", beside)):
+        path = checks.path(what, read) if isinstance(read, str | os.PathLike) else None
+        if path and path.exists() and target.exists() and target.samefile(path):
+            raise InputError(f"output={target} is the {what}; choose another")
+    if target.exists() and not checks.flag("overwrite", overwrite):
+        raise InputError(f"{target} exists; choose another output, or set overwrite=true")
+    return target, kind
