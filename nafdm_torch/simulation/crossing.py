@@ -5,6 +5,9 @@ from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
+#: What a column's name ends in: for the value, and for the ends of its interval.
+ENDS = ("", "_low", "_high")
+
 
 class Estimate(NamedTuple):
     """A value in a 95 % interval. Where the points only bound it, ``value`` is None."""
@@ -43,8 +46,7 @@ def crossing(
     Nothing is extrapolated, and a point without errors only gives a bound.
     """
     value, low, high = (
-        _first_crossing([(row[axis], row[key]) for row in curve], target)
-        for key in (rate, f"{rate}_low", f"{rate}_high")
+        _first_crossing([(row[axis], row[rate + end]) for row in curve], target) for end in ENDS
     )
     return Estimate(value.value, low.low, high.high)
 

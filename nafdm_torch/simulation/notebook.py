@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 from html import escape
 from typing import Any
 
-Rows = Sequence[Mapping[str, Any]]
+from nafdm_torch.simulation.crossing import ENDS
 
 
-def rate_table(rows: Rows, rate: str, title: str) -> str:
+def rate_table(rows: Sequence[Mapping[str, Any]], rate: str, title: str) -> str:
     """HTML, with a line for each SNR and a column for each detector."""
     names = list(dict.fromkeys(row["detector"] for row in rows))
     cells = {(row["snr_db"], row["detector"]): _cell(row, rate) for row in rows}
@@ -22,7 +22,7 @@ def rate_table(rows: Rows, rate: str, title: str) -> str:
 
 
 def _cell(row: Mapping[str, Any], rate: str) -> str:
-    value, low, high = (row[f"{rate}{end}"] for end in ("", "_low", "_high"))
+    value, low, high = (row[rate + end] for end in ENDS)
     return f"{value:.2e} ({low:.1e} to {high:.1e})" if value else f"< {high:.1e}"
 
 

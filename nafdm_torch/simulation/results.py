@@ -23,7 +23,7 @@ from nafdm_torch.files.table_csv import write_csv
 from nafdm_torch.identity.fingerprints import Findings
 from nafdm_torch.link import Link
 from nafdm_torch.simulation.bit_metric import bit_metric_rate
-from nafdm_torch.simulation.crossing import Estimate, crossing
+from nafdm_torch.simulation.crossing import ENDS, Estimate, crossing
 from nafdm_torch.simulation.notebook import rate_table
 from nafdm_torch.simulation.tally import Tally
 
@@ -213,9 +213,10 @@ class Results:
         return math.nan if value is None else value
 
     def _row(self, name: str, snr_db: float, tally: Tally) -> dict[str, Any]:
-        per_frame, counts = self.summary["payload_bits"], vars(tally)
-        ber = tally.bit_errors / (tally.frames * per_frame)
-        return {
+        per_frame, nominal_se = self.summary["payload_bits"], self.summary["nominal_se"]
+        ber = _ber_columns(tally, per_frame)
+        bler, (low, high) = tally.frame_errors / tally.frames, tally.frame_error_interval()
+        row = {
             "detector": name,
             "snr_db": snr_db,
             "ebn0_db": round(snr_db - self.summary["snr_over_ebn0_db"], 8) + 0.0,
@@ -223,31 +224,29 @@ class Results:
             "bits": tally.frames * per_frame,
             "bit_errors": tally.bit_errors,
             "frame_errors": tally.frame_errors,
-            "ber": ber,
-            **dict(zip(("ber_low", "ber_high"), tally.ber_interval(per_frame), strict=True)),
-            "bler": tally.frame_errors / tally.frames,
-            **dict(zip(("bler_low", "bler_high"), tally.frame_error_interval(), strict=True)),
-            "nominal_se": self.summary["nominal_se"],
-            "effective_se": self.summary["nominal_se"] * (1 - ber),
-            **{key: counts[key] for key in ("squared_errors", "budget_hits", "seconds")},
+            **ber,
+            **_with_interval("bler", (bler, low, high)),
+            "nominal_se": nominal_se,
+            "effective_se": nominal_se * (1 - ber["ber"]),
+            **{key: getattr(tally, key) for key in ("squared_errors", "budget_hits", "seconds")},
             "label": self.label,
             "true_se": self.true_se,
-            **_estimation_columns(tally),
-            **_stream_columns(tally, per_frame),
-            **self._carried(snr_db, tally),
         }
-
-    def _carried(self, snr_db: float, tally: Tally) -> dict[str, float]:
-        """The columns in bits a sample."""
-        low, high = tally.frame_error_interval()
-        arrived = 1 - tally.frame_errors / tally.frames, 1 - high, 1 - low
-        columns = _with_interval("goodput", arrived, self.true_se)
+        errors = {"nmse": tally.channel_error, "nmse_known_data": tally.known_data_error}
+        if tally.channel_power:
+            row |= {key: error / tally.channel_power for key, error in errors.items() if error}
+        for number in range(count := len(tally.streams)):
+            own = tally.of_stream(number)
+            row[f"stream{number}_bit_errors"] = own.bit_errors
+            row |= _ber_columns(own, per_frame // count, f"stream{number}_ber")
+        # The rest is in bits a sample.
+        row |= _with_interval("goodput", (1 - bler, 1 - high, 1 - low), self.true_se)
         if tally.logit_losses:
             sent = self.true_se / self.summary.get("code_rate", 1)
-            columns |= _with_interval("bit_metric_rate", bit_metric_rate(tally.logit_losses), sent)
+            row |= _with_interval("bit_metric_rate", bit_metric_rate(tally.logit_losses), sent)
         if snr_db in self.capacity:
-            columns["capacity"] = self.capacity[snr_db]
-        return columns
+            row["capacity"] = self.capacity[snr_db]
+        return row
 
     @property
     def true_se(self) -> float:
@@ -293,22 +292,17 @@ class Results:
         try:
             content = json.loads(path.read_bytes())
             check_format(content, path, FORMAT, FORMAT_VERSION)
-            tallies = {(row["detector"], row["snr_db"]): _tally_of(row) for row in content["rows"]}
-            content["summary"] = whole_summary(content["summary"], content["link"])
-            head = (content[key] for key in ("link", "seed", "summary", "detectors"))
-            results = cls(*head, label=content["label"], config=content["config"])  # type: ignore[misc]
-            results.tallies, results.fingerprint = tallies, content.get("fingerprint", {})
+            summary = whole_summary(content["summary"], content["link"])
+            results = cls(content["link"], content["seed"], summary, content["detectors"])
+            results.label, results.config = content["label"], content["config"]
+            results.fingerprint = content.get("fingerprint", {})
             results.baselines = [Baseline(**row) for row in content["baselines"]]
-            results.multiplications = {
-                (row["detector"], row["snr_db"]): float(row["multiplications"])
-                for row in content["rows"]
-                if "multiplications" in row
-            }
-            results.capacity = {
-                row["snr_db"]: float(row["capacity"])
-                for row in content["rows"]
-                if "capacity" in row
-            }
+            for row in content["rows"]:
+                results.tallies[point := (row["detector"], row["snr_db"])] = _tally_of(row)
+                if "multiplications" in row:
+                    results.multiplications[point] = float(row["multiplications"])
+                if "capacity" in row:
+                    results.capacity[row["snr_db"]] = float(row["capacity"])
             results.rows()
         except InputError:
             raise
@@ -328,28 +322,13 @@ def _tally_of(row: dict[str, Any]) -> Tally:
     return Tally(**{f.name: row[f.name] for f in fields(Tally)})
 
 
-def _with_interval(name: str, values: Sequence[Any], unit: float) -> dict[str, float]:
-    ends = ("", "_low", "_high")
-    return {name + end: unit * value for end, value in zip(ends, values, strict=True)}
+def _with_interval(name: str, values: Sequence[Any], unit: float = 1) -> dict[str, float]:
+    return {name + end: unit * value for end, value in zip(ENDS, values, strict=True)}
 
 
-def _stream_columns(tally: Tally, bits_per_frame: int) -> dict[str, float]:
-    columns: dict[str, float] = {}
-    for number in range(count := len(tally.streams)):
-        own, bits = tally.of_stream(number), bits_per_frame // count
-        found = {"bit_errors": own.bit_errors, "ber": own.bit_errors / (own.frames * bits)}
-        found |= zip(("ber_low", "ber_high"), own.ber_interval(bits), strict=True)
-        columns |= {f"stream{number}_{name}": value for name, value in found.items()}
-    return columns
-
-
-def _estimation_columns(tally: Tally) -> dict[str, float]:
-    errors = {"nmse": tally.channel_error, "nmse_known_data": tally.known_data_error}
-    return {
-        name: error / tally.channel_power
-        for name, error in errors.items()
-        if error and tally.channel_power
-    }
+def _ber_columns(tally: Tally, bits_per_frame: int, name: str = "ber") -> dict[str, float]:
+    ber = tally.bit_errors / (tally.frames * bits_per_frame)
+    return _with_interval(name, (ber, *tally.ber_interval(bits_per_frame)))
 
 
 @cache

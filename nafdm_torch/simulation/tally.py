@@ -56,6 +56,7 @@ class Tally:
     ) -> "Tally":
         """From the bit errors of each frame ``[B]``, and the groups ``[B, ...]`` that it met."""
         sums = errors.sum(), errors.count_nonzero(), errors.square().sum()
+        total, wrong, squares = map(int, sums)
         groups: Table = ()
         if origin is not None:
             met = origin.reshape(len(errors), -1).cpu()
@@ -63,19 +64,10 @@ class Tally:
             table = counts.new_zeros(int(met.max()) + 1, 3)
             table.index_add_(0, met.flatten(), counts.repeat_interleave(met.shape[1], 0))
             groups = tuple(map(tuple, table.tolist()))
-        return cls(
-            len(errors),
-            int(sums[0]),
-            int(sums[1]),
-            int(sums[2]),
-            budget_hits,
-            seconds,
-            groups=groups,
-        )
+        return cls(len(errors), total, wrong, squares, budget_hits, seconds, groups=groups)
 
     def __add__(self, other: "Tally") -> "Tally":
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return Tally(*(_total(ours, theirs) for ours, theirs in pairs))
+        return Tally(*(_total(ours, getattr(other, name)) for name, ours in vars(self).items()))
 
     def with_streams(self, errors: Tensor, origin: Tensor | None = None) -> "Tally":
         """From the bit errors of each frame's streams ``[B, T]``, and the groups that it met."""
