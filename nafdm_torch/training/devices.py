@@ -20,12 +20,9 @@ def on_device(device: torch.device, options: dict[str, Any]) -> dict[str, Any]:
     """The ``Trainer``'s options, with ``device`` where they do not choose one."""
     single = options.get("devices", 1) == 1
     if device.type in AcceleratorRegistry:
-        numbered = single and device.type != "cpu" and device.index is not None
-        return (
-            {"accelerator": device.type}
-            | options
-            | ({"devices": [device.index]} if numbered else {})
-        )
+        if single and device.type != "cpu" and device.index is not None:
+            options = options | {"devices": [device.index]}
+        return {"accelerator": device.type} | options
     if "accelerator" in options:
         return options
     if not single or options.get("strategy", "auto") != "auto":

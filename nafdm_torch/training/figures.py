@@ -1,10 +1,12 @@
 """Pictures of a detector at work, for TensorBoard."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
@@ -22,35 +24,36 @@ MAP_OVERSAMPLING, MAP_RANGE_DB = 16, 40
 CONFIDENCE_EDGES = (0, 0.5, 1, 2, 3, 4, 5.5, 7, 9, 12)
 
 
+def _chart(size: tuple[float, float] = (5.5, 4), **properties: Any) -> tuple[Figure, Axes]:
+    figure = Figure(figsize=size, layout="constrained")
+    axes = figure.add_subplot(**properties)
+    axes.grid(alpha=0.3)
+    return figure, axes
+
+
 def ber_figure(curves: Mapping[str, Mapping[float, float]], x_label: str, title: str) -> Figure:
     """Points without errors are left out."""
-    figure = Figure(figsize=(5.5, 4), layout="constrained")
-    axes = figure.subplots()
+    figure, axes = _chart(xlabel=x_label, ylabel="Bit error rate", title=title)
     for label, curve in curves.items():
         axes.plot(list(curve), [ber or np.nan for ber in curve.values()], "o-", label=label)
     if any(ber for curve in curves.values() for ber in curve.values()):
         axes.set_yscale("log")
-    axes.set(xlabel=x_label, ylabel="Bit error rate", title=title)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.grid(alpha=0.3)
     axes.legend()
     return figure
 
 
 def values_figure(name: str, history: Mapping[int, Sequence[float]]) -> Figure:
     """A learned value against the layer, with a line for each validation from light to dark."""
-    figure = Figure(figsize=(5.5, 4), layout="constrained")
-    axes, steps = figure.subplots(), sorted(history)
+    steps, everything = sorted(history), np.array(list(history.values()))
+    figure, axes = _chart(xlabel="Layer", ylabel=name, xlim=(0.5, everything.shape[1] + 0.5))
     shown = np.unique(np.linspace(0, len(steps) - 1, MAX_STEPS_DRAWN).round().astype(int))
     for shade, index in zip(np.linspace(1, 0.3, len(shown))[::-1], shown, strict=True):
         values, colour = history[steps[index]], colormaps["Blues"](shade)
         axes.plot(range(1, len(values) + 1), values, "o-", color=colour, label=str(steps[index]))
-    everything = np.array(list(history.values()))
     if everything.min() > 0 and everything.max() > 30 * everything.min():
         axes.set_yscale("log")
-    axes.set(xlabel="Layer", ylabel=name, xlim=(0.5, everything.shape[1] + 0.5))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    axes.grid(alpha=0.3)
     figure.legend(title="Step", loc="outside right upper")
     return figure
 
@@ -94,13 +97,10 @@ def constellation_figure(stages: Sequence[Layer], qam: QAM, title: str) -> Figur
 
 def nmse_figure(true: Channel, estimates: Sequence[Channel], point: str) -> Figure:
     errors = [(true.squared_distance(e).sum() / true.power().sum()).item() for e in estimates]
-    figure = Figure(figsize=(5.5, 4), layout="constrained")
-    axes = figure.subplots()
+    figure, axes = _chart(title=f"NMSE by layer, {point}", xlim=(0.5, len(errors) + 0.5))
     axes.plot(range(1, len(errors) + 1), 10 * np.log10(errors), "o-")
     axes.set(xlabel="Layer (the first has the pilot alone)", ylabel="NMSE of the channel (dB)")
-    axes.set(title=f"NMSE by layer, {point}", xlim=(0.5, len(errors) + 0.5))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    axes.grid(alpha=0.3)
     return figure
 
 
@@ -111,10 +111,8 @@ def delay_doppler_figure(
 
     On an array, each row is a pair of antennas.
     """
-    is_array, pairs = (
-        len(true.received_shape) > 1,
-        [as_array(c).pairs for c in (true, estimates[-1])],
-    )
+    is_array = len(true.received_shape) > 1
+    pairs = [as_array(c).pairs for c in (true, estimates[-1])]
     count = PAIRS_MAPPED if is_array else FRAMES_MAPPED
     flat = [c.with_taps(c.taps.flatten(0, -3)[:count].cpu()) for c in pairs]
     delays = [*true.delays, *estimates[-1].delays]
@@ -163,14 +161,13 @@ def reliability(logits: Tensor, bits: Tensor) -> Tensor:
 
 def reliability_figure(tables: Mapping[str, Tensor]) -> Figure:
     """``tables`` holds :func:`reliability` by point. Bins with under 5 errors are left out."""
-    figure = Figure(figsize=(5, 4.6), layout="constrained")
-    axes = figure.subplots()
+    figure, axes = _chart(
+        (5, 4.6), title="Reliability of the logits", xlim=(1e-6, 1), ylim=(1e-6, 1)
+    )
     axes.loglog([1e-5, 0.6], [1e-5, 0.6], "k--", linewidth=1, label="Calibrated")
     for name, (count, predicted, made) in tables.items():
         if (enough := made >= 5).any():
             axes.plot((predicted / count)[enough], (made / count)[enough], "o-", label=name)
     axes.set(xlabel="Error probability that the logit states", ylabel="Measured error rate")
-    axes.set(title="Reliability of the logits", xlim=(1e-6, 1), ylim=(1e-6, 1))
-    axes.grid(alpha=0.3)
     axes.legend()
     return figure

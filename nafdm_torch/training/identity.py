@@ -12,11 +12,7 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from nafdm_torch.description import kept_arguments
 from nafdm_torch.detectors.common.origin import origin_of
-from nafdm_torch.identity.fingerprints import (
-    Findings,
-    Fingerprint,
-    take_fingerprint,
-)
+from nafdm_torch.identity.fingerprints import Findings, Fingerprint, take_fingerprint
 from nafdm_torch.identity.probes import link_fingerprint, probe_frames
 from nafdm_torch.state import holding, in_eval_mode, undisturbed
 from nafdm_torch.streams import Stream, generator_for
@@ -84,17 +80,16 @@ def _probe_detector(module: DetectorTraining) -> dict[str, list[Tensor]]:
 
 def _probe_loss(module: DetectorTraining) -> dict[str, Tensor]:
     """After a call of the detector, which may leave a term of the loss in an attribute."""
-    if isinstance(loss := module.loss, losses.NMSE):
-        true = probe_frames(module.link, module.data.snr_db[0]).channel
+    link, loss, snr_db = module.link, module.loss, module.data.snr_db[0]
+    if isinstance(loss, losses.NMSE):
+        true = probe_frames(link, snr_db).channel
         return {"value": loss(true.with_taps(true.taps.roll(1, 0)), true)}
     if isinstance(loss, losses.Misfit):
         with in_eval_mode(module.detector):
-            return {
-                "value": loss(module.detector, probe_frames(module.link, module.data.snr_db[0]))
-            }
+            return {"value": loss(module.detector, probe_frames(link, snr_db))}
     with in_eval_mode(module.detector), torch.enable_grad():
         module.detector.train()
-        frames = probe_frames(module.link, module.data.snr_db[0])
+        frames = probe_frames(link, snr_db)
         module.stages(frames)
         bits = frames.bits[:1].expand(len(LOGIT_SCALES), *frames.bits.shape[1:])
         noise = torch.randn(bits.shape, generator=generator_for(Stream.ANALYSIS, 0))

@@ -59,6 +59,10 @@ LOSSES: dict[str, AnyLoss] = {
 }
 
 
+def kind_of(loss: AnyLoss) -> str:
+    return "nmse" if isinstance(loss, NMSE) else "misfit" if isinstance(loss, Misfit) else "bits"
+
+
 def no_estimate() -> InputError:
     return InputError(
         "loss=nmse needs an estimate of the channel; train a Receiver, as with pilot=embedded "

@@ -111,10 +111,9 @@ class DetectorTraining(LightningModule):
         if self.stored is not None and (data.ranges or learnable):
             what = "a learnable waveform" if learnable else f"a range of {', '.join(data.ranges)}"
             raise InputError(f"stored frames have been sent already, so {what} has no effect")
-        for part in (link.waveform, link.constellation):
+        for name, part in {"waveform": link.waveform, "constellation": link.constellation}.items():
             held = [layer for layer in self.detector.modules() if type(layer) is type(part)]
             if held and part not in held and any(p.requires_grad for p in part.parameters()):
-                name = "waveform" if part is link.waveform else "constellation"
                 raise InputError(f"a learnable {name} must be shared: build on link.{name} itself")
 
     def learned(self) -> list[nn.Parameter]:
@@ -125,8 +124,7 @@ class DetectorTraining(LightningModule):
     def validate_on(self, settings: ValidationSettings) -> None:
         stored = None if self.stored is None else self.stored.validation
         frames = self.seed, self.data.ranges, stored, self.least_precision
-        ranking = self.channel_loss is not None, isinstance(self.loss, losses.Misfit)
-        self.validation_set = ValidationSet(self.link, settings, *frames, *ranking)
+        self.validation_set = ValidationSet(self.link, settings, *frames, losses.kind_of(self.loss))
 
     def describe(self, steps: int) -> dict[str, Any]:
         """All that the weights after a step depend on."""
@@ -219,25 +217,23 @@ class DetectorTraining(LightningModule):
         if batch % self.trainer.world_size != self.global_rank:
             return None
         piece = self.validation_set.pieces[batch]
+        sums = self._sums[piece.point]
         with self.validation_set.showing(piece, self.detector) as frames:
             found = self.adapter.receive(self.link, frames)
             if isinstance(self.loss, losses.Misfit):
-                misfit = self.loss(self.detector, frames).mean().item()
-                self._sums[piece.point, 5] += misfit * frames.bits.numel()
+                sums[5] += self.loss(self.detector, frames).mean().item() * frames.bits.numel()
         entropy = losses.cross_entropy(found.logits, frames.bits).sum() * self.link.frame_bits
         errors = (found.bits != frames.bits).count_nonzero()
-        self._sums[piece.point, :3] += torch.tensor(
-            [frames.bits.numel(), errors.item(), entropy.item()]
-        )
+        sums[:3] += torch.tensor([frames.bits.numel(), errors.item(), entropy.item()])
         if found.channel is not None or self.channel_loss is not None:
             true, estimate = frames.channel, losses.estimates_in(found)[-1]
             powers = true.squared_distance(estimate), true.power()
-            self._sums[piece.point, 3:5] += torch.tensor([power.sum().item() for power in powers])
+            sums[3:5] += torch.tensor([power.sum().item() for power in powers])
         return {"point": piece.point, "logits": found.logits, "bits": frames.bits}
 
     def on_validation_epoch_end(self) -> None:
         self.latest = self._summed_up()
-        self.log_dict(validation_metrics(self.latest), logger=False)
+        self.log_dict(self.latest.metrics(), logger=False)
         schedule = self.lr_schedulers()
         # Lightning would step it after the checkpoint is written, and a resumed run would differ.
         if (
@@ -256,10 +252,7 @@ class DetectorTraining(LightningModule):
 
     def _summed_up(self) -> Validation:
         sums = self.trainer.strategy.reduce(self._sums.to(self.device), reduce_op="sum")
-        points = self.validation_set
-        return Validation.of(
-            self.global_step, points.names, sums.cpu(), points.by_nmse, points.by_misfit
-        )
+        return self.validation_set.scored(self.global_step, sums.cpu())
 
     def configure_optimizers(self) -> Any:
         optimizer = self.new_optimizer()
@@ -290,13 +283,3 @@ class DetectorTraining(LightningModule):
             if callable(constrain := getattr(module, "constrain", None)):
                 with torch.no_grad():
                     constrain()
-
-
-def point_tags(group: str, values: dict[str, float]) -> dict[str, float]:
-    return {f"{group}/{name.replace(' ', '_')}": value for name, value in values.items()}
-
-
-def validation_metrics(validation: Validation) -> dict[str, float]:
-    totals = {"loss/validation": validation.loss, "validation_score": validation.score}
-    nmse = point_tags("validation_nmse", validation.nmse)
-    return totals | point_tags("validation_ber", validation.ber) | nmse

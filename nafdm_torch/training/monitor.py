@@ -22,7 +22,9 @@ from nafdm_torch.receivers.compensator import learning_compensator
 from nafdm_torch.state import holding
 from nafdm_torch.training import figures
 from nafdm_torch.training.best import KeepBest
-from nafdm_torch.training.module import DetectorTraining, point_tags
+from nafdm_torch.training.losses import estimates_in
+from nafdm_torch.training.module import DetectorTraining
+from nafdm_torch.training.validation import point_tags
 
 #: What the learned detector is shown beside: by the name of its run, its label and its class.
 REFERENCES: dict[str, tuple[str, type[Detector]]] = {
@@ -36,12 +38,6 @@ REFERENCE_UP_TO = 256
 MAX_LAYERS_DRAWN = 128
 # Of the amplifier, over its rms. One Gaussian sample in 8,000 is larger.
 LARGEST_INPUT = 3.0
-
-
-def tensorboard_logger(folder: Path, run: str, step: int) -> TensorBoardLogger:
-    """On resuming from ``step``, it hides what was logged after the checkpoint."""
-    purge = step + 1 if step else 0
-    return TensorBoardLogger(folder, run, version="", default_hp_metric=False, purge_step=purge)
 
 
 class Monitor(Callback):
@@ -69,8 +65,12 @@ class Monitor(Callback):
         self.values = state_dict["values"]
 
     def open(self, trainer: Trainer, step: int, settings: Mapping[str, Any]) -> None:
-        runs = "learned", self.reference_run
-        self.ours, self.theirs = (tensorboard_logger(self.folder, run, step) for run in runs)
+        """On resuming from ``step``, it hides what was logged after the checkpoint."""
+        options: dict[str, Any] = {"version": "", "purge_step": step + 1 if step else 0}
+        self.ours, self.theirs = (
+            TensorBoardLogger(self.folder, run, default_hp_metric=False, **options)
+            for run in ("learned", self.reference_run)
+        )
         trainer.loggers, self.settings = [self.ours, *trainer.loggers], settings
 
     def on_fit_start(self, trainer: Trainer, module: Any) -> None:
@@ -97,22 +97,20 @@ class Monitor(Callback):
             self.tables[name] = self.tables.get(name, 0) + table
 
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
-        if trainer.is_global_zero:
-            with holding(module, self.keeper.scored):
-                self._log_validation(trainer, module)
-
-    def _log_validation(self, trainer: Trainer, module: Any) -> None:
+        if not trainer.is_global_zero:
+            return
         step = trainer.global_step
-        if not self.reference or module.link.transmitter.parameters():
-            self.reference = _reference_ber(module, REFERENCES[self.reference_run][1])
-        self.theirs.log_metrics(point_tags("validation_ber", self.reference), step)
-        for name, values, per_layer in _learned_values(module.detector, module.link):
-            if per_layer:
-                self.values.setdefault(name, {})[step] = values.tolist()
-            elif values.isfinite().all():
-                self.ours.experiment.add_histogram(f"weights/{name}", values, step)
-        if trainer.sanity_checking or trainer.should_stop:
-            self._log_pictures(module, step)
+        with holding(module, self.keeper.scored):
+            if not self.reference or module.link.transmitter.parameters():
+                self.reference = _reference_ber(module, REFERENCES[self.reference_run][1])
+            self.theirs.log_metrics(point_tags("validation_ber", self.reference), step)
+            for name, values, per_layer in _learned_values(module.detector, module.link):
+                if per_layer:
+                    self.values.setdefault(name, {})[step] = values.tolist()
+                elif values.isfinite().all():
+                    self.ours.experiment.add_histogram(f"weights/{name}", values, step)
+            if trainer.sanity_checking or trainer.should_stop:
+                self._log_pictures(module, step)
         for logger in (self.ours, self.theirs):
             logger.experiment.flush()
 
@@ -132,10 +130,9 @@ class Monitor(Callback):
         with points.showing(piece, module.detector) as frames:
             frames = frames[:TRACED_FRAMES]
             found = receive(module.detector, module.link, frames, trace=True)
-        stages = found.layers
         by_layer = {
             float(number): ((stage.logits > 0) != frames.bits.bool()).float().mean().item()
-            for number, stage in enumerate(stages, start=1)
+            for number, stage in enumerate(found.layers, start=1)
         }
         name, qam = points.names[piece.point], module.link.constellation
         pictures = {
@@ -143,12 +140,12 @@ class Monitor(Callback):
                 {name: by_layer}, "Layer (the last is the output)", "BER by layer"
             ),
             "constellations_by_layer": figures.constellation_figure(
-                stages, qam, f"Soft symbols, {name}"
+                found.layers, qam, f"Soft symbols, {name}"
             ),
             "reliability": figures.reliability_figure(self.tables),
         }
         if found.channel is not None:
-            estimates, layout = found.estimates or (found.channel,), module.link.layout
+            estimates, layout = estimates_in(found), module.link.layout
             doppler = layout.spread.max_doppler if layout else module.link.channel.max_doppler()
             pictures["nmse_by_layer"] = figures.nmse_figure(frames.channel, estimates, name)
             pictures["delay_doppler"] = figures.delay_doppler_figure(

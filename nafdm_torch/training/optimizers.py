@@ -70,13 +70,9 @@ def make_schedule(make: MakeSchedule, optimizer: Optimizer, steps: int) -> LRSch
 
 def describe_optimizer(optimizer: Optimizer) -> dict[str, Any]:
     """Its class, and the settings that are not that class's own defaults."""
-    usual = {
-        name: plain(option.default) for name, option in accepted_options(type(optimizer)).items()
-    }
-    given = plain(
-        {key: optimizer.defaults[key] for key in usual.keys() & optimizer.defaults.keys()}
-    )
-    changed = {key: value for key, value in sorted(given.items()) if value != usual[key]}
+    usual = accepted_options(type(optimizer))
+    given = {key: plain(value) for key, value in optimizer.defaults.items() if key in usual}
+    changed = {key: given[key] for key in sorted(given) if given[key] != plain(usual[key].default)}
     changed.pop("lr", None)
     return {"class": type(optimizer).__name__, **changed}
 

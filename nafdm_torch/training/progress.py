@@ -65,10 +65,8 @@ class Forecast(Callback):
             return
         self.seconds.append(time.perf_counter() - self.started)
         batches = (trainer.max_steps - trainer.global_step) * trainer.accumulate_grad_batches
-        if (
-            len(self.seconds) == self.BATCHES
-            and (left := batches * min(self.seconds)) > LONG_SECONDS
-        ):
+        left = batches * min(self.seconds)
+        if len(self.seconds) == self.BATCHES and left > LONG_SECONDS:
             log.warning(
                 "This run may take hours: about %s. To go faster, lower data.batch_size, data.pool "
                 "or trainer.max_steps, or train on shorter frames.",

@@ -6,7 +6,7 @@ from typing import Any
 from lightning.pytorch import Callback, Trainer
 
 from nafdm_torch.training.best import KeepBest
-from nafdm_torch.training.module import point_tags, validation_metrics
+from nafdm_torch.training.validation import point_tags
 
 
 class Scalars(Callback):
@@ -36,7 +36,7 @@ class Scalars(Callback):
 
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
         best = self.keeper.best or module.latest
-        _log(trainer, validation_metrics(module.latest) | point_tags("validation_best", best.ber))
+        _log(trainer, module.latest.metrics() | point_tags("validation_best", best.ber))
 
 
 def _log(trainer: Trainer, metrics: dict[str, float]) -> None:

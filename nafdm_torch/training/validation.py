@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any, NamedTuple
 
 import torch
@@ -37,8 +38,8 @@ class Piece(NamedTuple):
 class ValidationSet:
     """Frames at each SNR of the settings, or else the stored ones, in pieces that fit in memory.
 
-    ``by_nmse`` says that weights are ranked by their estimate of the channel, and ``by_misfit``
-    by that loss.
+    ``ranked_by`` says what weights are ranked by: their ``"bits"``, their estimate of the channel
+    for ``"nmse"``, or the loss ``"misfit"``.
     """
 
     def __init__(
@@ -47,14 +48,12 @@ class ValidationSet:
         settings: ValidationSettings,
         seed: int,
         ranges: Ranges,
-        stored: Frames | None = None,
-        least_precision: torch.dtype = torch.complex64,
-        by_nmse: bool = False,
-        by_misfit: bool = False,
+        stored: Frames | None,
+        least_precision: torch.dtype,
+        ranked_by: str,
     ) -> None:
         self.link, self.settings, self.seed, self.ranges = link, settings, seed, ranges
-        self.stored, self.least_precision = stored, least_precision
-        self.by_nmse, self.by_misfit = by_nmse, by_misfit
+        self.stored, self.least_precision, self.ranked_by = stored, least_precision, ranked_by
         self.names = [f"{snr:g} dB" for snr in settings.snr_db] if stored is None else ["stored"]
         total = settings.frames if stored is None else len(stored)
         step = min(frames_at_once(link), -(-total // LINKS_IN_A_RANGE) if ranges else total)
@@ -66,7 +65,7 @@ class ValidationSet:
         ]
 
     def describe(self) -> dict[str, Any]:
-        score = {"score": "nmse"} if self.by_nmse else {"score": "misfit"} if self.by_misfit else {}
+        score = {} if self.ranked_by == "bits" else {"score": self.ranked_by}
         if self.stored is not None:
             return {"stored": content_digest(self.stored)} | score
         return {"snr_db": list(self.settings.snr_db), "frames": self.settings.frames} | score
@@ -83,6 +82,26 @@ class ValidationSet:
             else:
                 frames = self.stored[piece.first : piece.first + piece.size]
             yield promoted(frames.to(self.link.waveform.device), self.least_precision)
+
+    def scored(self, step: int, sums: Tensor) -> "Validation":
+        """``sums`` has a row for each point: its bits, its bit errors, its cross-entropy, the
+        squared error of its channels' estimates, their true power, and the misfit times the bits.
+        """
+        seen = sums[:, 0] > 0
+        bits, errors, entropy, missed, power, misfit = sums[seen].T
+        names = list(compress(self.names, seen))
+        ber = dict(zip(names, (errors / bits).tolist(), strict=True))
+        nmse = dict(zip(names, (missed / power).tolist(), strict=True)) if power.all() else {}
+        if self.ranked_by == "nmse":
+            ranked, loss = missed / power, missed.sum() / power.sum()
+        elif self.ranked_by == "misfit":
+            ranked, loss = (misfit / bits).exp(), misfit.sum() / bits.sum()
+        else:
+            ranked = (torch.stack([errors, entropy]) + BURST_BITS) / bits
+            loss = entropy.sum() / bits.sum()
+        score = ranked.log().mean().exp().item()
+        score = score if math.isfinite(score) else math.inf
+        return Validation(step, ber, loss.item(), score, int(bits.min()), nmse)
 
 
 @dataclass(frozen=True)
@@ -106,34 +125,6 @@ class Validation:
     bits: int = 0
     nmse: dict[str, float] = field(default_factory=dict)
 
-    @classmethod
-    def of(
-        cls,
-        step: int,
-        names: list[str],
-        sums: Tensor,
-        by_nmse: bool = False,
-        by_misfit: bool = False,
-    ) -> "Validation":
-        """``sums`` has a row for each point: its bits, its bit errors, its cross-entropy, the
-        squared error of its channels' estimates, their true power, and the misfit times the bits.
-        """
-        seen = sums[:, 0] > 0
-        bits, errors, entropy, missed, power, *misfit = sums[seen].T
-        names = [name for name, counted in zip(names, seen, strict=True) if counted]
-        ber = dict(zip(names, (errors / bits).tolist(), strict=True))
-        nmse = dict(zip(names, (missed / power).tolist(), strict=True)) if power.all() else {}
-        if by_nmse:
-            ranked, loss = missed / power, missed.sum() / power.sum()
-        elif by_misfit:
-            ranked, loss = (misfit[0] / bits).exp(), misfit[0].sum() / bits.sum()
-        else:
-            ranked = (torch.stack([errors, entropy]) + BURST_BITS) / bits
-            loss = entropy.sum() / bits.sum()
-        score = ranked.log().mean().exp().item()
-        score = score if math.isfinite(score) else math.inf
-        return cls(step, ber, loss.item(), score, int(bits.min()), nmse)
-
     def text(self) -> str:
         """The BER at each point, and then any NMSE."""
         rates, nmse = (
@@ -141,6 +132,15 @@ class Validation:
             for values in (self.ber, self.nmse)
         )
         return f"{rates}  NMSE  {nmse}" if nmse else rates
+
+    def metrics(self) -> dict[str, float]:
+        totals = {"loss/validation": self.loss, "validation_score": self.score}
+        nmse = point_tags("validation_nmse", self.nmse)
+        return totals | point_tags("validation_ber", self.ber) | nmse
+
+
+def point_tags(group: str, values: dict[str, float]) -> dict[str, float]:
+    return {f"{group}/{name.replace(' ', '_')}": value for name, value in values.items()}
 
 
 def is_regular(trainer: Any) -> bool:
