@@ -12,6 +12,7 @@ from nafdm_torch.errors import InputError
 from nafdm_torch.files.arrays import Format, read_arrays, write_arrays
 from nafdm_torch.files.safe import write_atomically
 from nafdm_torch.reporting.curves import Curve, Panel, Point
+from nafdm_torch.reporting.settings import all_keys
 from nafdm_torch.reporting.style import tex_literal
 
 TEX_HEADER = r"% Needs \usepackage{pgfplots}. A hollow triangle is a 95 % bound without errors."
@@ -41,9 +42,8 @@ def write_mat(path: Path, panel: Panel) -> None:
 
     Of the columns of text only ``x`` is kept, as a cell array.
     """
-    rows = [row for curve in panel.curves for row in curve.rows]
-    texts = {key for row in rows for key, value in row.items() if isinstance(value, str)}
-    columns = [key for key in dict.fromkeys(k for row in rows for k in row) if key not in texts]
+    texts = {key for row in panel.rows for key, value in row.items() if isinstance(value, str)}
+    columns = [key for key in all_keys(panel.rows) if key not in texts]
     columns += [panel.x] * (panel.x in texts)
     labels = dict(zip(("xlabel", "ylabel"), panel.axis_labels, strict=True))
     records = []
@@ -53,9 +53,7 @@ def write_mat(path: Path, panel: Panel) -> None:
             cells = [[row.get(key, np.nan)] for row in own]
             record[_field(key)] = np.array(cells, object if key in texts else float)
         records.append(record)
-    table = np.empty(len(records), [(name, object) for name in records[0]])
-    for index, record in enumerate(records):
-        table[index] = tuple(record.values())
+    table = np.array([tuple(r.values()) for r in records], [(name, object) for name in records[0]])
     write_arrays(path, {"curves": table}, Format.MAT_5)
 
 
@@ -84,14 +82,12 @@ def write_pgfplots(path: Path, panel: Panel) -> None:
         options.append(f"xmin=-0.5, xmax={len(panel.categories) - 0.5}")
     if panel.snr_range:
         options.append("ymin={:g}, ymax={:g}".format(*panel.snr_range))
-    lines = [TEX_HEADER, r"\begin{tikzpicture}"]
+    lines, plots = [TEX_HEADER, r"\begin{tikzpicture}"], []
     for index, curve in enumerate(panel.curves):
-        lines.append(
-            rf"\definecolor{{curve{index}}}{{HTML}}{{{to_hex(curve.style['color'])[1:].upper()}}}"
-        )
-    lines.append("\\begin{axis}[\n  " + ",\n  ".join(options) + "]")
-    for index, curve in enumerate(panel.curves):
-        lines += _plots(curve, f"curve{index}", panel.points(curve))
+        name, colour = f"curve{index}", to_hex(curve.style["color"])[1:].upper()
+        lines.append(rf"\definecolor{{{name}}}{{HTML}}{{{colour}}}")
+        plots += _plots(curve, name, panel.points(curve))
+    lines += ["\\begin{axis}[\n  " + ",\n  ".join(options) + "]", *plots]
     write_atomically(path, "\n".join([*lines, r"\end{axis}", r"\end{tikzpicture}", ""]))
 
 

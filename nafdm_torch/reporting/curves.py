@@ -12,7 +12,6 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import NullFormatter
 
 from nafdm_torch.errors import InputError
-from nafdm_torch.reporting.legends import fit_legend
 from nafdm_torch.reporting.style import (
     AXIS_LABELS,
     COSTS,
@@ -22,6 +21,7 @@ from nafdm_torch.reporting.style import (
     StyledFigure,
     detector_label,
     finish,
+    fit_legend,
     line_style,
     literal,
     set_by_user,
@@ -29,6 +29,7 @@ from nafdm_torch.reporting.style import (
 )
 from nafdm_torch.reporting.wording import run_label
 from nafdm_torch.simulation import Results
+from nafdm_torch.simulation.crossing import ENDS
 from nafdm_torch.simulation.results import stream_name
 
 # Tells detectors apart where the colour stands for the run.
@@ -38,6 +39,7 @@ DASHES: tuple[dict[str, Any], ...] = (
 )
 # Panels that would be narrower than this many inches go one above the other.
 NARROWEST_PANEL = 3.0
+UPPER_BOUND: dict[str, Any] = {"marker": "v", "markerfacecolor": "none", "linestyle": ""}
 BASELINE_DASHES = ("--", ":", "-.", (0, (6, 2, 1, 2, 1, 2)))
 
 WHO_HAS = {
@@ -85,6 +87,10 @@ class Panel(NamedTuple):
     log_x: bool = False
     ticks: Sequence[float] = ()
 
+    @property
+    def rows(self) -> list[Mapping[str, Any]]:
+        return [row for curve in self.curves for row in curve.rows]
+
     def measured(self) -> "Panel":
         """Without the curves that lack ``y``, as those with the true channel lack an NMSE."""
         curves = [curve for curve in self.curves if any(self.y in row for row in curve.rows)]
@@ -106,8 +112,8 @@ class Panel(NamedTuple):
         """Of an SNR on the y axis. An interval with an open end runs to its edge."""
         if self.y not in SNR_AXES:
             return None
-        rows = [row for curve in self.curves for row in curve.rows if np.isfinite(row[self.y])]
-        ends = np.array([row[f"{self.y}{end}"] for row in rows for end in ("", "_low", "_high")])
+        rows = [row for row in self.rows if np.isfinite(row[self.y])]
+        ends = np.array([row[self.y + end] for row in rows for end in ENDS])
         low, high = ends[np.isfinite(ends)].min(), ends[np.isfinite(ends)].max()
         margin = max(0.5, 0.08 * (high - low))
         return low - margin, high + margin
@@ -119,7 +125,7 @@ class Panel(NamedTuple):
         points, edges = [], self.snr_range
         for row in curve.rows:
             x = self.categories.index(row[self.x]) + shift if self.categories else row[self.x]
-            y, low, high = (row.get(f"{self.y}{end}", np.nan) for end in ("", "_low", "_high"))
+            y, low, high = (row.get(self.y + end, np.nan) for end in ENDS)
             if edges:
                 low, high = max(low, edges[0]), min(high, edges[1])
             clean = self.y in RATES and not y
@@ -129,26 +135,13 @@ class Panel(NamedTuple):
 
 def draw_curve(axes: Axes, curve: Curve, points: Sequence[Point]) -> Line2D:
     """With 95 % bars. A point without errors is no point of the line, but an upper bound."""
-    places, values = [p.x for p in points], [p.y for p in points]
-    (line,) = axes.plot(places, values, label=literal(curve.label), **curve.style)
-    if all(np.isnan(point.high) for point in points):
-        return line
-    seen, clean = [p for p in points if not np.isnan(p.y)], [p for p in points if p.clean]
-    axes.vlines(
-        [point.x for point in seen],
-        [point.low for point in seen],
-        [point.high for point in seen],
-        color=line.get_color(),
-        linewidth=0.65 * line.get_linewidth(),
-    )
-    axes.plot(
-        [point.x for point in clean],
-        [point.high for point in clean],
-        "v",
-        color=line.get_color(),
-        markerfacecolor="none",
-        markersize=1.5 * line.get_markersize(),
-    )
+    x, y, low, high, clean = (np.array([getattr(p, f) for p in points]) for f in Point._fields)
+    (line,) = axes.plot(x, y, label=literal(curve.label), **curve.style)
+    if not np.isnan(high).all():
+        seen, colour = ~np.isnan(y), line.get_color()
+        width, size = 0.65 * line.get_linewidth(), 1.5 * line.get_markersize()
+        axes.vlines(x[seen], low[seen], high[seen], color=colour, linewidth=width)
+        axes.plot(x[clean], high[clean], color=colour, markersize=size, **UPPER_BOUND)
     return line
 
 
@@ -175,8 +168,7 @@ def draw_panel(axes: Axes, panel: Panel, results: Results | None = None) -> dict
     if results is not None and panel.y == "ber":
         legend |= _draw_baselines(axes, results, panel.x)
     if any(point.clean for point in points):
-        colour = rcParams["text.color"]
-        marker = Line2D([], [], marker="v", color=colour, markerfacecolor="none", linestyle="")
+        marker = Line2D([], [], color=rcParams["text.color"], **UPPER_BOUND)
         legend["No errors: 95 % upper bound"] = marker
     finish(axes, *panel.axis_labels, panel.title)
     return legend
@@ -269,6 +261,12 @@ def _draw_baselines(axes: Axes, results: Results, x: str) -> dict[str, Line2D]:
     return lines
 
 
+def dashed_style(index: int, colour: int | None = None) -> dict[str, Any]:
+    """A marker and a dash for ``index``, and its colour unless another's is given."""
+    style = line_style(index) | DASHES[index % len(DASHES)]
+    return style if colour is None else style | {"color": line_style(colour)["color"]}
+
+
 def detector_curves(results: Results) -> list[Curve]:
     """A detector named ``x_untrained`` is drawn as ``x`` is, but dashed and hollow."""
     kinds = list(dict.fromkeys(name.removesuffix(UNTRAINED) for name in results.detectors))
@@ -288,10 +286,8 @@ def stream_curves(results: Results, names: Sequence[str]) -> list[Curve]:
     """A colour for each of these detectors, and a marker and a dash for each stream."""
     streams, curves = results.by_stream(), []
     for (index, name), number in product(enumerate(names), range(results.num_streams)):
-        style = line_style(number) | DASHES[number % len(DASHES)]
-        if len(names) > 1:
-            style |= {"color": line_style(index)["color"]}
         if rows := streams.curve(own := stream_name(name, number)):
+            style = dashed_style(number, index if len(names) > 1 else None)
             curves.append(Curve(detector_label(own, results.is_untrained(name)), rows, style))
     return curves
 
@@ -308,8 +304,5 @@ def plot_results(results: Results, x: str = "snr_db", y: str = "ber") -> Figure:
     """One evaluation. Beside the BER go the block error rate of a code and a receiver's NMSE."""
     rates = ("ber", "bler") if y == "ber" and results.summary["coded"] else (y,)
     estimated = y == "ber" and any(tally.channel_error for tally in results.tallies.values())
-    return plot_panels(
-        [Panel(detector_curves(results), x, rate) for rate in (*rates, *["nmse"] * estimated)],
-        _title(results),
-        results,
-    )
+    panels = [Panel(detector_curves(results), x, rate) for rate in (*rates, *["nmse"] * estimated)]
+    return plot_panels(panels, _title(results), results)

@@ -25,10 +25,12 @@ class Member(NamedTuple):
 Group = list[Member]
 
 
-def grouped(members: Sequence[Member], keys: Sequence[str | None]) -> list[Group]:
+def grouped(members: Sequence[Member], keys: Sequence[Any], chosen: bool = False) -> list[Group]:
+    """Those with the same values under ``keys``: in all their settings, or in the chosen ones."""
     groups = defaultdict(list)
     for member in members:
-        groups[tuple(map(member.value, keys))].append(member)
+        table = member.settings.chosen if chosen else member.settings.values
+        groups[tuple(map(table.get, keys))].append(member)
     return list(groups.values())
 
 
@@ -41,10 +43,8 @@ def curves_along(members: Sequence[Member], key: str | None) -> list[Group]:
     members = _without_repeats(members, key)
     chosen = differing([member.settings.chosen for member in members])
     splitting = [other for other in chosen if not _follows(members, other, key)]
-    kinds = defaultdict(list)
-    for member in members:
-        kinds[tuple(map(member.settings.chosen.get, splitting))].append(member)
-    return [curve for kind in kinds.values() for curve in _one_point_each(kind, key)]
+    kinds = grouped(members, splitting, chosen=True)
+    return [curve for kind in kinds for curve in _one_point_each(kind, key)]
 
 
 def _without_repeats(members: Sequence[Member], key: str | None) -> Group:
@@ -117,31 +117,26 @@ def _one_point_each(members: Group, key: str | None) -> list[Group]:
 
 def telling_apart(curves: Sequence[Group], key: str | None) -> list[dict[str, Any]]:
     """For each curve of a detector, the fewest settings that name it among the others."""
-    steady = [_steady(curve) for curve in curves]
-    chosen = differing([_steady(curve, chosen=True) for curve in curves])
+    steady = [_steady([{k: m.value(k) for k in m.settings.described} for m in c]) for c in curves]
+    chosen = differing([_steady([m.settings.chosen for m in curve]) for curve in curves])
     candidates = [other for other in differing(steady) if other not in (key, "detector")]
     named: list[str] = []
     for part in PARTS:
         own = [other for other in chosen if other.startswith(f"{part}.") and other in candidates]
-        wanted = _kinds(steady, own)
         if own:
-            named += _fewest(steady, [part] * (part in candidates) + own, wanted, [])
+            named += _fewest(steady, [part] * (part in candidates) + own, _kinds(steady, own), [])
     # Digests come last, since they tell a reader nothing.
     rest = sorted(candidates, key=lambda other: other.endswith(("weights", "layers")))
     named += _fewest(steady, [other for other in rest if other not in named], len(curves), named)
     return [{other: table[other] for other in named if other in table} for table in steady]
 
 
-def _steady(curve: Group, chosen: bool = False) -> dict[str, Any]:
+def _steady(tables: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     """The settings that hold along a whole curve."""
-    tables = [
-        m.settings.chosen if chosen else {key: m.value(key) for key in m.settings.described}
-        for m in curve
-    ]
     changing = differing(tables)
     steady = {key: value for key, value in tables[0].items() if key not in changing}
     # A waveform takes another name at alpha = 1, and its curve goes by the compressed one.
-    if not chosen and "waveform" in changing and "waveform.alpha" in changing:
+    if "waveform" in changing and "waveform.alpha" in changing:
         names = {table["waveform"] for table in tables if table["waveform.alpha"] < 1}
         steady |= {"waveform": names.pop()} if len(names) == 1 else {}
     return steady

@@ -15,22 +15,24 @@ from nafdm_torch.errors import InputError, MissingFileError, suggest
 from nafdm_torch.files.table_csv import write_csv
 from nafdm_torch.reporting import curve_files
 from nafdm_torch.reporting.curves import (
-    DASHES,
     Curve,
     Panel,
+    dashed_style,
     draw_panel,
     plot_panels,
     stream_curves,
 )
-from nafdm_torch.reporting.legends import add_legend, fit_legend
 from nafdm_torch.reporting.readings import reading
+from nafdm_torch.reporting.settings import all_keys
 from nafdm_torch.reporting.study import study
 from nafdm_torch.reporting.style import (
     COSTS,
     MEASURES,
     SNR_AXES,
     StyledFigure,
+    add_legend,
     detector_label,
+    fit_legend,
     line_style,
     save,
     set_by_user,
@@ -41,7 +43,6 @@ from nafdm_torch.simulation.results import FILE_NAME, Results, stream_name
 
 Run = Results | str | os.PathLike[str]
 Points = Iterable[float] | float | None
-Y_AXES = (*MEASURES, *SNR_AXES, *COSTS)
 COST_NAMES = {"time": COSTS[0], "seconds": COSTS[0], "operations": COSTS[1]}
 ENDINGS = (".png", ".pdf", ".csv", ".mat", ".tex")
 
@@ -85,12 +86,11 @@ def plot(
     runs = labelled(results)
     alone = not checks.flag("streams", streams) and len(runs) == 1 and x in SNR_AXES
     only = next(iter(runs.values())) if baselines and alone else None
-    at = {"snr_db": snr_db, "ebn0_db": ebn0_db, "target_ber": target_ber}
+    at = {"snr_db": snr_db, "ebn0_db": ebn0_db}
+    targets = {"target_ber": target_ber, "target_bler": target_bler}
     fixed = style is None and set_by_user("figure.figsize")
     with styled(style):
-        panel = panel_of(
-            runs, x, y, detectors, len(runs) > 1, streams, **at, target_bler=target_bler
-        )
+        panel = panel_of(runs, len(runs) > 1, x, y, detectors, streams, **at, **targets)
         panel = panel._replace(title=title)
         if ax is not None:
             add_legend(ax, draw_panel(ax, panel, only))
@@ -111,17 +111,12 @@ def plot(
 
 
 def write_overlay(
-    places: list[Path],
-    output: Path,
-    x: str,
-    y: str,
-    detectors: Sequence[str] | None,
-    title: str,
-    style: str | None,
-    streams: bool = False,
-    **at: Any,
+    places: list[Path], output: Path, title: str, style: str | None, **what: Any
 ) -> Path:
-    """Plot the runs in ``places``, and write ``output`` with each of the endings."""
+    """Plot the runs in ``places``, and write ``output`` with each of the endings.
+
+    ``what`` says what to plot, as for :func:`panel_of`.
+    """
     output = output.with_suffix("") if output.suffix in ENDINGS else output
     if output.name == "results" and output.with_name(FILE_NAME).exists():
         raise InputError(f"{output}.csv belongs to a run; choose another --output")
@@ -131,9 +126,9 @@ def write_overlay(
     runs = labelled(places)
     with styled(style):
         named = len(runs) > 1 or any(run.label for run in runs.values())
-        panel = panel_of(runs, x, y, detectors, named, streams, **at)
+        panel = panel_of(runs, named, **what)
     save(plot_panels([panel], title, style=style), output)
-    write_csv(csv, [row for curve in panel.curves for row in curve.rows])
+    write_csv(csv, panel.rows)
     curve_files.write_mat(mat, panel)
     curve_files.write_pgfplots(tex, panel._replace(title=title))
     return output
@@ -141,26 +136,26 @@ def write_overlay(
 
 def panel_of(
     runs: dict[str, Results],
+    name_runs: bool,
     x: str,
     y: str,
     detectors: Sequence[str] | None,
-    name_runs: bool,
-    streams: bool = False,
+    streams: bool,
     **at: Any,
 ) -> Panel:
     """An overlay if ``x`` is an SNR; else a study, which reads each curve ``at`` some place."""
     x, y = (COST_NAMES.get(str(axis), str(axis)) for axis in (x, y))
-    checks.one_of("y", y, (*Y_AXES, *COST_NAMES))
+    checks.one_of("y", y, (*MEASURES, *SNR_AXES, *COSTS, *COST_NAMES))
     if x == y:
         raise InputError(f"x and y are both {x}; set x to a key that the runs differ in, or a cost")
     names, whole = _chosen(runs, detectors), runs
     if streams:
         runs, names = _by_stream(runs, names)
+    given = {name: value for name, value in at.items() if value is not None}
     if x not in SNR_AXES:
-        return study(runs, names, x, reading(list(runs.values()), y, **at))
-    for name in [k for k, v in at.items() if v is not None] + [f"y={y}"] * (
-        y in (*SNR_AXES, *COSTS)
-    ):
+        return study(runs, names, x, reading(list(runs.values()), y, given))
+    if given or y in (*SNR_AXES, *COSTS):
+        name = next(iter(given), f"y={y}")
         raise InputError(f"{name} needs an x other than the SNR, such as waveform.alpha or time")
     if streams and len(runs) == 1:
         (run,) = whole.values()
@@ -202,9 +197,8 @@ def find_runs(places: list[Path]) -> dict[str, Results]:
     """By label; by folder where labels are missing or repeat."""
     files: list[Path] = []
     for place in places:
-        if not (
-            found := [place] if place.is_file() else sorted(place.rglob(FILE_NAME), key=_by_value)
-        ):
+        found = [place] if place.is_file() else sorted(place.rglob(FILE_NAME), key=_by_value)
+        if not found:
             raise MissingFileError(f"{place} holds no {FILE_NAME}")
         files += found
     runs = {file: Results.read(file) for file in files}
@@ -231,9 +225,7 @@ def overlay(
             (f"{words[label]}: " if name_runs and words[label] else "")
             + detector_label(name, results.is_untrained(name)),
             [row | {"label": label} for row in rows],
-            line_style(dash)
-            | (DASHES[dash % len(DASHES)] if len(runs) > 1 else {})
-            | ({"color": line_style(index)["color"]} if len(runs) > 1 else {}),
+            dashed_style(dash, index) if len(runs) > 1 else line_style(dash),
         )
         for index, (label, results) in enumerate(runs.items())
         for dash, name in enumerate(_chosen(runs, wanted))
@@ -242,7 +234,7 @@ def overlay(
 
 
 def _chosen(runs: dict[str, Results], wanted: Sequence[str] | None) -> Sequence[str]:
-    known = list(dict.fromkeys(name for results in runs.values() for name in results.detectors))
+    known = all_keys(results.detectors for results in runs.values())
     for name in set(wanted or ()) - set(known):
         raise InputError(f"no run has the detector {name}; {suggest(name, known)}")
     return wanted or known

@@ -9,7 +9,7 @@ from typing import Any
 
 from nafdm_torch.errors import ResultWarning
 from nafdm_torch.files.table_csv import write_csv
-from nafdm_torch.reporting.settings import differing, flattened
+from nafdm_torch.reporting.settings import all_keys, differing, flattened
 from nafdm_torch.reporting.tables import Table, print_table
 
 
@@ -32,7 +32,7 @@ def report_ranking(jobs: Sequence[Mapping[str, Any]], folder: Path) -> None:
     write_csv(folder / "ranking.csv", rows)
     apart = differing(bases)
     hidden = ("folder", *["set"] * (not apart))
-    shown = [key for key in dict.fromkeys(k for row in rows for k in row) if key not in hidden]
+    shown = [key for key in all_keys(rows) if key not in hidden]
     cells = [[_cell(row.get(key, "")) for key in shown] for row in rows]
     print_table(Table("The runs by score; lower is better", shown, cells))
     print(f"First: {jobs[0]['folder']}\nRanking: {folder / 'ranking.csv'}")

@@ -1,7 +1,7 @@
 """The settings of a finished run under their config keys, with or without its config."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from nafdm_torch.description import describe
@@ -74,10 +74,13 @@ def _frozen(value: Any) -> Any:
     return tuple(map(_frozen, value)) if isinstance(value, list | tuple) else value
 
 
+def all_keys(tables: Iterable[Mapping[str, Any]]) -> list[str]:
+    return list(dict.fromkeys(key for table in tables for key in table))
+
+
 def differing(tables: Sequence[Mapping[str, Any]]) -> list[str]:
     """The keys that do not have the same value in all."""
-    keys = dict.fromkeys(key for table in tables for key in table)
-    return [key for key in keys if len({table.get(key) for table in tables}) > 1]
+    return [key for key in all_keys(tables) if len({table.get(key) for table in tables}) > 1]
 
 
 def has_command_config(run: Results) -> bool:

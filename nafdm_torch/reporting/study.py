@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 from nafdm_torch.errors import InputError, ResultWarning
 from nafdm_torch.reporting.curves import DASHES, Curve, Panel
 from nafdm_torch.reporting.grouping import Group, Member, curves_along, grouped, telling_apart
-from nafdm_torch.reporting.readings import AtPoints, AtRate, Row, rows_with_costs
-from nafdm_torch.reporting.settings import differing, has_command_config, settings_of
+from nafdm_torch.reporting.readings import AtPoints, AtRate, rows_with_costs
+from nafdm_torch.reporting.settings import all_keys, differing, has_command_config, settings_of
 from nafdm_torch.reporting.style import (
     AXIS_LABELS,
     COSTS,
@@ -19,7 +19,8 @@ from nafdm_torch.reporting.style import (
     distinct_colours,
     line_style,
 )
-from nafdm_torch.reporting.wording import axis_label, phrase, value_text
+from nafdm_torch.reporting.tables import Row
+from nafdm_torch.reporting.wording import phrase, value_text, words_for
 from nafdm_torch.simulation import Results
 
 # More curves than this are hard to tell apart.
@@ -61,7 +62,7 @@ def study(
         if (rows := _rows(line, x, reading, point, categories, left_out))
     ]
     reasons = [f"{reason}: {_some(who)}" for reason, who in left_out.items()]
-    if not any(not math.isnan(row[reading.y]) for _, _, rows in found for row in rows):
+    if all(math.isnan(row[reading.y]) for _, _, rows in found for row in rows):
         raise InputError(f"there is nothing to plot. {'. '.join(reasons)}")
     for reason in reasons:
         warnings.warn(f"points are left out. {reason}", ResultWarning, stacklevel=2)
@@ -74,7 +75,7 @@ def study(
         curves,
         x,
         reading.y,
-        x_label=AXIS_LABELS[x] if x in COSTS else axis_label(x),
+        x_label=AXIS_LABELS[x] if x in COSTS else words_for(x).axis,
         y_label=reading.label,
         categories=categories,
         log_x=x in COSTS or (not categories and _is_geometric(places)),
@@ -85,7 +86,7 @@ def study(
 def _full_key(typed: str, members: Group) -> str:
     """``alpha`` stands for ``waveform.alpha``, if no other key that varies ends like that."""
     tables = [member.settings.values for member in members]
-    known = dict.fromkeys(key for table in tables for key in table)
+    known = all_keys(tables)
     varying = [key for key in known if len({table[key] for table in tables if key in table}) > 1]
     varying += [key for key in differing(tables) if not key.startswith(("detector.", *varying))]
     ends = [key for key in varying if key.endswith(f".{typed}")]
@@ -109,8 +110,7 @@ def _full_key(typed: str, members: Group) -> str:
 
 def _having(members: Group, key: str) -> Group:
     lacking = [member for member in members if key not in member.settings.values]
-    if lacking:
-        who = [m.name if key.startswith("detector.") else m.label for m in lacking]
+    if who := [m.name if key.startswith("detector.") else m.label for m in lacking]:
         message = f"points are left out. They have no {key}: {_some(who)}"
         warnings.warn(message, ResultWarning, stacklevel=2)
     return [member for member in members if key in member.settings.values]
@@ -181,23 +181,23 @@ def _rows(
     rows = []
     for member in sorted(line.members, key=lambda member: _order(member.value(line.along))):
         row = reading.read(rows_with_costs(member.run, member.name), point)
-        if reason := _lack(row, [reading.y, *[x] * (x in COSTS)], reading):
+        if reason := _lack(row, x, reading):
             left_out.setdefault(reason, []).append(f"{member.name} in {member.label}")
         if row is None or reading.y not in row or (x in COSTS and x not in row):
             continue
-        keys = [*line.settings, *filter(None, [line.along if x in COSTS else x])]
-        cells = {key: value_text(key, member.value(key)) for key in keys}
-        for key in keys:
-            if _is_number(member.value(key)) and not (categories and key == x):
-                cells[key] = member.value(key)
+        cells = {}
+        for key in [*line.settings, *filter(None, [line.along if x in COSTS else x])]:
+            value = member.value(key)
+            as_number = _is_number(value) and not (categories and key == x)
+            cells[key] = value if as_number else value_text(key, value)
         rows.append(cells | row | cells | {"label": member.label})
     return sorted(rows, key=lambda row: categories.index(row[x])) if categories else rows
 
 
-def _lack(row: Row | None, columns: Sequence[str], reading: AtPoints | AtRate) -> str:
+def _lack(row: Row | None, x: str, reading: AtPoints | AtRate) -> str:
     if row is None:
         return "They were not measured at each SNR of the plot"
-    if "multiplications" in columns and "multiplications" not in row:
+    if "multiplications" in (x, reading.y) and "multiplications" not in row:
         return (
             "They have no count of operations; repeat their evaluation to add it, or ask "
             "analysis.count_multiplications why there is none"
@@ -245,11 +245,9 @@ def _curves(
 
 def _span(line: Line, rows: Sequence[Row]) -> str:
     """What changes along a curve of costs, such as ``1, 2, 4 iterations``."""
-    if (key := line.along) is None:
-        return ""
     drawn = {row["label"] for row in rows if not any(cell != cell for cell in row.values())}
-    values = sorted((m.value(key) for m in line.members if m.label in drawn), key=_order)
-    if not values:
+    values = sorted((m.value(line.along) for m in line.members if m.label in drawn), key=_order)
+    if (key := line.along) is None or not values:
         return ""
     *earlier, last = (value_text(key, value) for value in values)
     return phrase(key, values[-1]).replace(last, "/".join([*earlier, last]), 1)

@@ -1,8 +1,9 @@
-"""The look that all plots share, and saving them."""
+"""The look that all plots share, legends that fit whatever their labels and font, and saving."""
 
 import io
 import re
-from collections.abc import Iterable, Iterator
+import textwrap
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,8 @@ import matplotlib.style
 from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
+from matplotlib.lines import Line2D
 
 from nafdm_torch.errors import InputError, suggest
 from nafdm_torch.files.safe import write_atomically
@@ -30,6 +33,8 @@ LOOK: dict[Any, Any] = {
     "lines.markersize": 4.5,
 }
 DPI = 130
+LEGEND_COLUMNS = 4
+LEGEND_LINE_LENGTHS = (90, 70, 55, 45, 35, 25)
 # Publishers refuse the Type 3 fonts that Matplotlib embeds by default.
 TRUETYPE: dict[Any, Any] = {"pdf.fonttype": 42, "ps.fonttype": 42}
 TEX_SIGNS = {
@@ -185,6 +190,32 @@ def finish(axes: Axes, x_label: str, y_label: str, title: str = "") -> None:
         axes.set_title(literal(title), wrap=True)
     axes.grid(True, which="major")
     axes.grid(True, which="minor", alpha=0.3 * (matplotlib.rcParams["grid.alpha"] or 1))
+
+
+def add_legend(
+    owner: Figure | Axes, lines: Mapping[str, Line2D], length: int = 1000, **options: Any
+) -> Legend:
+    """With the labels broken into lines of ``length`` letters."""
+    legend = owner.legend(list(lines.values()), ["label"] * len(lines), **options)
+    # Set afterwards, since a legend would drop a label that starts with an underscore.
+    for text, label in zip(legend.get_texts(), lines, strict=True):
+        text.set_text(literal(textwrap.fill(label, length)))
+    return legend
+
+
+def fit_legend(
+    owner: Figure | Axes, lines: Mapping[str, Line2D], width: float, **options: Any
+) -> float:
+    """Add a legend in as many columns as fit ``width``, and return its height; both in inches."""
+    layouts = [(columns, 1000) for columns in range(min(LEGEND_COLUMNS, len(lines)), 0, -1)]
+    layouts += [(1, length) for length in LEGEND_LINE_LENGTHS]
+    for columns, length in layouts:
+        legend = add_legend(owner, lines, length, ncols=columns, **options)
+        extent, dpi = legend.get_window_extent(), legend.figure.dpi
+        if extent.width / dpi <= width or (columns, length) == layouts[-1]:
+            break
+        legend.remove()
+    return extent.height / dpi
 
 
 def save(figure: Figure, path: Path, formats: Iterable[str] = ("png", "pdf")) -> None:

@@ -80,7 +80,7 @@ NULLS = {"ici_span": "all", "redetect": "all", "branches": "all", "antennas.powe
 NULLS |= {"amplifier.backoff_db": "ideal", "converter.bits": "ideal"}
 
 
-def _words(key: str) -> Words:
+def words_for(key: str) -> Words:
     for ending, words in WORDS.items():
         if f".{key}".endswith(f".{ending}"):
             return words
@@ -91,10 +91,6 @@ def _words(key: str) -> Words:
         return Words(f"{name.capitalize()} ({sign})", f"{name} {{}} {sign}")
     plain = key in PARTS or key.endswith(".class")
     return Words(name.capitalize(), "{}" if plain else f"{name} {{}}")
-
-
-def axis_label(key: str) -> str:
-    return _words(key).axis
 
 
 def value_text(key: str, value: Any) -> str:
@@ -108,16 +104,14 @@ def value_text(key: str, value: Any) -> str:
         return detector_label(value)
     if key.endswith(".class"):
         return value.rpartition(".")[2]
-    return f"{value:.4g}" if isinstance(value, float) and abs(value) < 1e3 else _whole(value)
-
-
-def _whole(value: Any) -> str:
-    return f"{value:g}" if isinstance(value, float) else str(value)
+    if isinstance(value, float):
+        return f"{value:.4g}" if abs(value) < 1e3 else f"{value:g}"
+    return str(value)
 
 
 def phrase(key: str, value: Any) -> str:
     """Such as ``120 km/h`` for ``channel.speed_kmh``."""
-    words = _words(key)
+    words = words_for(key)
     if value is None and key == "antennas.powers_db":
         return "equal powers"
     if value is None and key in ("amplifier.backoff_db", "converter.bits"):
