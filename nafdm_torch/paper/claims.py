@@ -100,24 +100,18 @@ def check_claims(data: Mapping[str, Rows]) -> list[Claim]:
 def _uncoded(data: Mapping[str, Rows]) -> Iterator[Claim]:
     waveforms, detectors = _Figure(data["by_waveform"]), _Figure(data["by_detector"])
     soft = _Figure(data["error_floor"]).at(1e-4, "soft", "unfolded_soft_id")
+
+    def floor(theirs: Estimate) -> str:
+        return f"{FLOOR} With soft feedback: {theirs.minus(soft).text()}."
+
     for run in ("ocdm", "ofdm"):
-        theirs, text = (
-            waveforms.at(1e-4, run, "mmse"),
-            f"over {run.upper()} with MMSE at BER 1e-4, dB",
-        )
+        theirs = waveforms.at(1e-4, run, "mmse")
+        text = f"nAFDM (alpha 0.85) with soft ID over {run.upper()} with MMSE at BER 1e-4, dB"
         gain = theirs.minus(waveforms.at(1e-4, "nafdm"))
-        cause = f"{FLOOR} With soft feedback: {theirs.minus(soft).text()}."
-        yield Claim(
-            f"nAFDM (alpha 0.85) with soft ID {text}",
-            "over 10",
-            (10 - DECIBELS, math.inf),
-            gain,
-            cause=cause,
-        )
+        yield Claim(text, "over 10", (10 - DECIBELS, math.inf), gain, cause=floor(theirs))
         # The gain grows with the SNR, so the first point above 15 dB is the hardest test.
-        ours, other = (
-            next(r for r in waveforms.curve(n) if r["snr_db"] > 15) for n in ("nafdm", run)
-        )
+        ours = next(row for row in waveforms.curve("nafdm") if row["snr_db"] > 15)
+        other = next(row for row in waveforms.curve(run) if row["snr_db"] > 15)
         nominal = ours["nominal_se"] / other["nominal_se"]
         ends = (("ber", "ber"), ("ber_high", "ber_low"), ("ber_low", "ber_high"))
         percent = Estimate(*(100 * (nominal * (1 - ours[a]) / (1 - other[b]) - 1) for a, b in ends))
@@ -128,8 +122,7 @@ def _uncoded(data: Mapping[str, Rows]) -> Iterator[Claim]:
         needed, text = detectors.at(1e-4, run), f"Soft ID (alpha {alpha}) over"
         rivals = (("ID", 5, detectors.at(1e-4, run, "id")), ("AFDM with MMSE", paper, afdm))
         for name, claimed, theirs in rivals:
-            cause = f"{FLOOR} With soft feedback: {theirs.minus(soft).text()}."
-            cause = cause if alpha == 0.85 else "Not found."
+            cause = floor(theirs) if alpha == 0.85 else "Not found."
             yield _near(f"{text} {name} at BER 1e-4", claimed, theirs.minus(needed), cause)
     loss = detectors.at(1e-4, "alpha_90").minus(detectors.at(1e-4, "afdm"))
     yield _alike("Loss of alpha 0.9 against AFDM at BER 1e-4, both with soft ID", loss)
@@ -203,9 +196,7 @@ def _against_notfs(data: Mapping[str, Rows]) -> Iterator[Claim]:
         theirs, ours = (figure.at(10**-decade, f"{run}_{percent}") for run in ("notfs", "nafdm"))
         text = f"nAFDM over nOTFS on EVA at alpha {percent / 100} and BER 1e-{decade}"
         yield _alike(text, theirs.minus(ours), cause)
-    for size, delay_bins, counts in ((32, 4, (240, 200)), (1024, 32, (16640, 12800))):
-        for waveform, paper in zip(
-            (NOTFS(size, 0.8, delay_bins), NAFDM(size, 0.8)), counts, strict=True
-        ):
+    for size, bins, notfs, nafdm in ((32, 4, 240, 200), (1024, 32, 16640, 12800)):
+        for waveform, paper in ((NOTFS(size, 0.8, bins), notfs), (NAFDM(size, 0.8), nafdm)):
             text = f"Multiplications of the {waveform.name} modulator at N = {size}"
             yield _exact(text, paper, modulation_multiplications(waveform))

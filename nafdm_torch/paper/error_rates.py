@@ -13,13 +13,13 @@ from nafdm_torch.simulation.crossing import crossing
 MARKED_BLER = 0.1
 
 
-def _marked(curve: Curve, axis: str, column: str) -> list[Curve]:
+def _marked(curve: Curve, axis: str, column: str) -> Curve | None:
     """One point: the bits a sample that a coded run carries, and the SNR that it needs."""
     if (needed := crossing(curve.rows, MARKED_BLER, axis, "bler").value) is None:
-        return []
+        return None
     row = {axis: needed, column: curve.rows[0]["true_se"]}
     outlined = {"linestyle": "", "markersize": 7, "markeredgecolor": "black", "zorder": 3}
-    return [curve._replace(rows=[row], style={**curve.style, **outlined})]
+    return curve._replace(rows=[row], style={**curve.style, **outlined})
 
 
 def against_snr(job: FigureJob) -> tuple[Figure, Rows]:
@@ -27,41 +27,28 @@ def against_snr(job: FigureJob) -> tuple[Figure, Rows]:
     # Runs with one label, as in several panels, are drawn alike.
     labels = list(dict.fromkeys(rows[0]["label"] for rows in measured.values()))
     names = DETECTOR_NAMES | (job.spec.get("detector_labels") or {})
-    by_detector = (
-        checks.one_of("colour_by", job.spec.get("colour_by", "run"), ("run", "detector"))
-        == "detector"
-    )
-    curves: dict[str, list[Curve]] = {}
+    colour_by = checks.one_of("colour_by", job.spec.get("colour_by", "run"), ("run", "detector"))
+    curves: dict[str, list[Curve]] = {run: [] for run in measured}
     for run, rows in measured.items():
         index = labels.index(rows[0]["label"])
         if "choice" in rows[0]:
-            curves[run] = [Curve(rows[0]["label"], rows, line_style(index))]
+            curves[run].append(Curve(rows[0]["label"], rows, line_style(index)))
             continue
         detectors = list(dict.fromkeys(row["detector"] for row in rows))
-        curves[run] = []
         for position, detector in enumerate(detectors):
             label, style = names.get(detector, detector), line_style(position)
-            if not by_detector:
+            if colour_by == "run":
                 label = f"{rows[0]['label']}, {label}" if len(detectors) > 1 else rows[0]["label"]
                 style = line_style(index) | DASHES[position % len(DASHES)]
             own = [row for row in rows if row["detector"] == detector]
             label += ", untrained" * ("untrained" in own[0] and "untrained" not in label)
             curves[run].append(Curve(label, own, style))
-    panels = [
-        Panel(
-            [curve for run in panel.get("runs", curves) for curve in curves[run]]
-            + [
-                point
-                for run in panel.get("points", ())
-                for curve in curves[run]
-                for point in _marked(curve, panel.get("x", job.axis), panel["y"])
-            ],
-            panel.get("x", job.axis),
-            panel["y"],
-            panel.get("title", ""),
-        )
-        for panel in job.panels
-    ]
+    panels = []
+    for panel in job.panels:
+        x, y = panel.get("x", job.axis), panel["y"]
+        drawn = [curve for run in panel.get("runs", curves) for curve in curves[run]]
+        marks = [_marked(curve, x, y) for run in panel.get("points", ()) for curve in curves[run]]
+        panels.append(Panel([*drawn, *filter(None, marks)], x, y, panel.get("title", "")))
     return plot_panels(panels, job.title), [row for rows in measured.values() for row in rows]
 
 
@@ -70,11 +57,9 @@ def against_alpha(job: FigureJob) -> tuple[Figure, Rows]:
     measured: dict[str, Rows] = {}
     for name, label, settings in job.runs():
         alphas = settings.get("alphas", [])[:: job.budget["point_step"]]
-        variants = [
-            job.composer.merged(settings, {"waveform": {"alpha": alpha}}) for alpha in alphas
-        ]
+        variants = [job.composer.merged(settings, {"waveform": {"alpha": a}}) for a in alphas]
         measured[name] = [
-            r for v in variants or [settings] for r in job.measure(name, label, v, False)
+            row for one in variants or [settings] for row in job.measure(name, label, one, False)
         ]
     everything = [row for rows in measured.values() for row in rows]
     ends = [extreme(row["alpha"] for row in everything) for extreme in (min, max)]
@@ -84,10 +69,8 @@ def against_alpha(job: FigureJob) -> tuple[Figure, Rows]:
         curves = []
         for index, snr in enumerate(points):
             for run in panel.get("runs", measured) if snr in panel.get("snr_db", points) else ():
-                rows, style = (
-                    [row for row in measured[run] if row["snr_db"] == snr],
-                    line_style(index),
-                )
+                rows = [row for row in measured[run] if row["snr_db"] == snr]
+                style = line_style(index)
                 if len(rows) == 1:
                     rows = [rows[0] | {"alpha": end} for end in ends]
                     style |= {"linestyle": "--", "marker": ""}

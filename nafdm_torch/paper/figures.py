@@ -9,7 +9,6 @@ from typing import Any, Protocol
 from torch import nn
 
 from nafdm_torch import analysis, checks
-from nafdm_torch.checks import check_keys
 from nafdm_torch.errors import InputError, section
 from nafdm_torch.link import Link
 from nafdm_torch.paper.waveform_plots import Rows
@@ -66,15 +65,13 @@ class FigureJob:
     axis: str = field(default="snr_db", init=False)
 
     def __post_init__(self) -> None:
-        check_keys(self.spec, FIGURE_KEYS)
+        checks.check_keys(self.spec, FIGURE_KEYS)
         if not isinstance(self.spec.get("runs"), dict) or not self.spec["runs"]:
             raise InputError("runs must map names to the settings of an evaluation")
-        self.title, self.panels = (
-            str(self.spec.get("title", "")),
-            self.spec.get("panels") or [{"y": "ber"}],
-        )
+        self.title = str(self.spec.get("title", ""))
+        self.panels = self.spec.get("panels") or [{"y": "ber"}]
         for panel in self.panels:
-            check_keys(panel, PANEL_KEYS, "panels")
+            checks.check_keys(panel, PANEL_KEYS, "panels")
             checks.one_of("panels.y", panel.get("y"), MEASURES)
             checks.one_of("panels.x", panel.get("x", "snr_db"), ("snr_db", "ebn0_db"))
             for key in ("runs", "points"):
@@ -114,18 +111,13 @@ class FigureJob:
         with section("stop"):
             rule = StopRule(**config["stop"])
         link, seed = self.composer.link(config), config["seed"]
-        detectors, points = (
-            self.composer.detectors(config, link),
-            (config["snr_db"], config["ebn0_db"]),
-        )
-        evaluation = Evaluation(
-            link, detectors, rule, seed, *points, self.composer.executor(config)
-        )
+        detectors, executor = self.composer.detectors(config, link), self.composer.executor(config)
+        points = config["snr_db"], config["ebn0_db"]
+        evaluation = Evaluation(link, detectors, rule, seed, *points, executor)
         evaluation.results.config, evaluation.results.label = config, str(config["label"] or "")
         if thin:
-            evaluation.points = evaluation.points[
-                :: checks.whole_number("point_step", budget["point_step"], 1)
-            ]
+            step = checks.whole_number("point_step", budget["point_step"], 1)
+            evaluation.points = evaluation.points[::step]
         results = evaluation.count(self.folder / run_name(link, detectors, seed), baselines=False)
         self.axis, alpha = evaluation.axis, link.waveform.value("alpha")
         if link.code is None and any(panel["y"] == "bit_metric_rate" for panel in self.panels):

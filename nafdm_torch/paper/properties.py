@@ -27,9 +27,8 @@ def correlation(job: FigureJob) -> tuple[Figure, Rows]:
     for _, label, settings in job.runs():
         waveform = job.link(settings).waveform
         size = waveform.num_subcarriers
-        matrices[label] = prune_ici(
-            waveform, settings.get("ici_span", size - 1)
-        ).dense() + torch.eye(size)
+        pruned = prune_ici(waveform, settings.get("ici_span", size - 1))
+        matrices[label] = pruned.dense() + torch.eye(size)
     return plot_matrices(matrices, job.title, "$|C|$")
 
 
@@ -37,13 +36,10 @@ def ici_amplitude(job: FigureJob) -> tuple[Figure, Rows]:
     curves = []
     for index, (_, label, settings) in enumerate(job.runs()):
         first = job.link(settings).waveform.correlation_matrix()[0].abs().tolist()
-        rows = [
-            {"label": label, "distance": gap, "correlation": value}
-            for gap, value in enumerate(first)
-        ]
+        rows = [{"label": label, "distance": n, "correlation": c} for n, c in enumerate(first)]
         curves.append(Curve(label, rows, line_style(index)))
-    figure = plot_panels([Panel(curves, "distance", "correlation")], job.title)
-    return figure, [dict(row) for curve in curves for row in curve.rows]
+    panel = Panel(curves, "distance", "correlation")
+    return plot_panels([panel], job.title), list(map(dict, panel.rows))
 
 
 def spectrum(job: FigureJob) -> tuple[Figure, Rows]:
@@ -62,7 +58,7 @@ def against_backoff(job: FigureJob) -> tuple[Figure, Rows]:
         curves.append(Curve(label, rows, line_style(index)))
     names = {"adjacent_leakage_db": "Adjacent-channel leakage (dB)", "evm_percent": "EVM (%)"}
     panels = [Panel(curves, "backoff_db", y, y_label=name) for y, name in names.items()]
-    return plot_panels(panels, job.title), [dict(row) for curve in curves for row in curve.rows]
+    return plot_panels(panels, job.title), list(map(dict, panels[0].rows))
 
 
 def _draws(job: FigureJob, most_frames: int) -> tuple[int, torch.Generator]:
@@ -71,45 +67,32 @@ def _draws(job: FigureJob, most_frames: int) -> tuple[int, torch.Generator]:
 
 
 def complexity(job: FigureJob) -> tuple[Figure, Rows]:
+    x, y = "num_subcarriers", "multiplications"
     counts: dict[tuple[str, str], Rows] = {}
     for _, label, settings in job.runs():
         config = job.config(settings)
         for size in settings.get("sizes", [32]):
-            link = job.composer.link(
-                job.composer.merged(config, {"waveform": {"num_subcarriers": size}})
-            )
+            sized = job.composer.merged(config, {"waveform": {"num_subcarriers": size}})
+            link = job.composer.link(sized)
             if link.antennas.is_array:
                 raise InputError(
                     "kind=complexity has the paper's counts, which are for one antenna; for an "
                     "array, evaluate it and use nafdm-plot -x multiplications"
                 )
             found = {("Modulation", label): analysis.modulation_multiplications(link.waveform)}
-            for name, detector in (
-                job.composer.detectors(config, link).items() if "detectors" in settings else ()
-            ):
-                found["Detection", DETECTOR_NAMES.get(name, name)] = (
-                    analysis.detection_multiplications(detector)
-                )
+            detectors = job.composer.detectors(config, link) if "detectors" in settings else {}
+            for name, detector in detectors.items():
+                shown = DETECTOR_NAMES.get(name, name)
+                found["Detection", shown] = analysis.detection_multiplications(detector)
             for (stage, name), count in found.items():
-                row = {
-                    "stage": stage,
-                    "label": name,
-                    "num_subcarriers": size,
-                    "multiplications": count,
-                }
+                row = {"stage": stage, "label": name, x: size, y: count}
                 counts.setdefault((stage, name), []).append(row)
-    panels: dict[str, list[Curve]] = {}
+    stages: dict[str, list[Curve]] = {}
     for index, ((stage, name), rows) in enumerate(counts.items()):
-        panels.setdefault(stage, []).append(Curve(name, rows, line_style(index)))
+        stages.setdefault(stage, []).append(Curve(name, rows, line_style(index)))
     counted = "Complex multiplications"
-    figure = plot_panels(
-        [
-            Panel(curves, "num_subcarriers", "multiplications", stage, y_label=counted)
-            for stage, curves in panels.items()
-        ],
-        job.title,
-    )
+    panels = [Panel(curves, x, y, stage, y_label=counted) for stage, curves in stages.items()]
+    figure = plot_panels(panels, job.title)
     for axes in figure.axes:
         axes.set_xscale("log", base=2)
-        axes.set_yscale("log")
     return figure, [row for rows in counts.values() for row in rows]

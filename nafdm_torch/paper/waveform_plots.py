@@ -28,9 +28,8 @@ def plot_matrices(matrices: Mapping[str, Tensor], title: str, quantity: str) -> 
     for index, (label, matrix) in enumerate(matrices.items(), start=1):
         axes, magnitude = figure.add_subplot(lines, columns, index), matrix.abs().cpu().numpy()
         image = axes.imshow(magnitude, cmap="Blues", norm=PowerNorm(0.5, 0, 1))
-        axes.set(xlabel="Column", ylabel="Row")
+        axes.set(xlabel="Column", ylabel="Row", title=literal(label))
         axes.grid(False)
-        axes.set_title(literal(label))
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_locator(MaxNLocator(4, integer=True, steps=[1, 2, 5]))
         rows += [
@@ -50,10 +49,10 @@ def plot_spectra(
     sent = {label: emissions(link, count, generator) for label, link in links.items()}
     figure = StyledFigure(figsize=(10, 5.4))
     left, right = figure.subplots(1, 2)
+    thresholds = np.arange(3, 13, 0.25)
     rows: Rows = []
     for index, (label, one) in enumerate(sent.items()):
         frequency, density = one.frequency.numpy(), one.density_db.numpy()
-        thresholds = np.arange(3, 13, 0.25)
         exceeding = (one.papr_db.numpy()[:, None] > thresholds).mean(0)
         facts, style = {"label": label} | emission_facts(one), line_style(index)
         name = (
@@ -62,17 +61,14 @@ def plot_spectra(
         )
         marks = index * len(frequency) // (8 * len(sent)), len(frequency) // 8 or 1
         left.plot(frequency, density, label=literal(name), markevery=marks, **style)
-        right.semilogy(
-            thresholds, np.where(exceeding > 0, exceeding, np.nan), markevery=(index, 7), **style
-        )
-        for quantity, x, y in (
-            ("psd_db", frequency, density),
-            ("papr_ccdf", thresholds, exceeding),
-        ):
-            rows += [
-                facts | {"quantity": quantity, "x": float(a), "y": float(b)}
-                for a, b in zip(x, y, strict=True)
-            ]
+        shares = np.where(exceeding > 0, exceeding, np.nan)
+        right.semilogy(thresholds, shares, markevery=(index, 7), **style)
+        drawn = {"psd_db": (frequency, density), "papr_ccdf": (thresholds, exceeding)}
+        rows += [
+            facts | {"quantity": quantity, "x": float(x), "y": float(y)}
+            for quantity, columns in drawn.items()
+            for x, y in zip(*columns, strict=True)
+        ]
     left.set_ylim(max(left.get_ylim()[0], LOWEST_DENSITY_DB), min(left.get_ylim()[1], 10))
     finish(left, "Frequency / sample rate", "Power density (dB)")
     finish(right, "PAPR before the amplifier (dB)", "Share of frames above")
