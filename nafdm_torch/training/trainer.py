@@ -149,7 +149,8 @@ def make_trainer(max_steps: int, interval: int, **options: Any) -> Trainer:
     except (MisconfigurationException, ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"trainer: {' '.join(str(error).split())}") from error
     _check_precision(trainer.precision)  # A plugin can set it too.
-    if (kind := trainer.strategy.root_device.type) not in ("cpu", "cuda"):
+    used = getattr(trainer.strategy, "parallel_devices", None) or [trainer.strategy.root_device]
+    if (kind := used[0].type) not in ("cpu", "cuda"):
         checks.device(f"trainer.accelerator={options['accelerator']}, as device", kind, "cpu")
     wanted = trainer.num_devices * trainer.num_nodes
     if wanted > 1 and _slurm_tasks() not in (1, wanted):
