@@ -159,12 +159,8 @@ def moments(alphabet: Alphabet, pull: Grid, weight: Grid, prior: Any = None) -> 
     """Mean and variance of each axis."""
     levels, half = alphabet.levels, alphabet.half_spacing
     mean, variance = empty(pull[0], pull.rows, 1), empty(pull[0], pull.rows, 1)
-    pulls, weights, means, variances = (
-        axes_of(pull),
-        axes_of(weight),
-        axes_of(mean),
-        axes_of(variance),
-    )
+    pulls, weights = axes_of(pull), axes_of(weight)
+    means, variances = axes_of(mean), axes_of(variance)
     zero = pulls[0] * 0
     odds = empty(zero, len(levels), 1)
     for i in range(2 * pull.rows):

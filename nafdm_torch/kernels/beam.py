@@ -139,11 +139,8 @@ def _level_costs(
 @helper
 def new_answers(zero: Any, size: int, alphabet: Alphabet) -> Answers:
     bits = size * alphabet.axes * alphabet.bits_per_axis
-    symbols, listed, dropped = (
-        filled(pair(zero, zero), size),
-        empty(zero, bits, 1),
-        empty(zero, bits, 1),
-    )
+    symbols = filled(pair(zero, zero), size)
+    listed, dropped = empty(zero, bits, 1), empty(zero, bits, 1)
     return Answers(symbols, listed, dropped, empty(zero, size, 1), filled(zero, np.int64(1)))
 
 
@@ -189,9 +186,8 @@ def _follow_best(
             step, best, chosen = done * axes + axis, zero + far, zero
             for q in range(len(levels)):
                 miss = (gap.imag if axis else gap.real) - diagonal[row] * levels[q]
-                rivals[step, 2 * q + 1] = child = mac(
-                    costs[row, axis * len(levels) + q], miss, miss
-                )
+                child = mac(costs[row, axis * len(levels) + q], miss, miss)
+                rivals[step, 2 * q + 1] = child
                 best, chosen = minimum(child, best), where(child < best, zero + levels[q], chosen)
             for q in range(len(levels)):
                 behind = where(chosen == levels[q], far, rivals[step, 2 * q + 1] - best)

@@ -29,7 +29,12 @@ from nafdm_torch.kernels.beam import (
     tree_bytes,
 )
 from nafdm_torch.kernels.equalizer import factor_band, filled, solve_band
-from nafdm_torch.kernels.frames import back_through_channel, load, load_rows, through_channel
+from nafdm_torch.kernels.frames import (
+    back_through_channel,
+    left_over,
+    load,
+    load_rows,
+)
 from nafdm_torch.kernels.launch import Batch, array_of
 from nafdm_torch.kernels.products import each_product, product
 from nafdm_torch.kernels.simd.borrowing import borrower
@@ -93,9 +98,8 @@ def _chirps(
     spans = torch.stack([(-diagonals).relu(), size - diagonals.relu()], 1)
     corners = (spans * (size - diagonals.abs() <= CORNER)[:, None]).numpy()
     stream, place = np.divmod(np.arange(streams * count), count)
-    keys = np.stack(
-        [place * streams**2 + stream * streams, (count - 1 - place) * streams**2 + stream]
-    )
+    rows = place * streams**2 + stream * streams
+    keys = np.stack([rows, (count - 1 - place) * streams**2 + stream])
     return Chirps._make((lines, *(array_of(values, dtype) for values in factors), corners, keys))
 
 
@@ -114,9 +118,8 @@ def search_windows(
     chirps = _chirps(waveform, channel.delays, channel.num_streams, dtype)
     # Transforms and products with the table cost the same in a group of this many windows.
     products = (width / 2) ** 2 * chirps.phases.shape[1]
-    group = max(
-        1, round((2 * TRANSFORM_COST * channel.num_streams * channel.num_samples / products) ** 0.5)
-    )
+    transforms = 2 * TRANSFORM_COST * channel.num_streams * channel.num_samples
+    group = max(1, round((transforms / products) ** 0.5))
     lists, counts = [], []
     for number, (free, wanted) in enumerate(windows):
         later = [window[0] for window in windows[number + 1 : (number // group + 1) * group]]
@@ -124,7 +127,7 @@ def search_windows(
         lists += [free, ahead]
         counts.append((len(free), len(ahead), wanted))
     symbols, sizes = np.concatenate(lists), np.array(counts)
-    operators = (tables.operator(waveform, name, dtype) for name in ("modulation", "demodulation"))
+    operators = tables.operators(waveform, dtype, "modulation", "demodulation")
     widest = int(sizes[:, 0].max())
     lane_bytes = 24 * (chirps.phases.size * channel.num_streams**2 + widest**2)
     lane_bytes += tree_bytes(widest, rules)
@@ -209,9 +212,7 @@ def _slope_samples(
     received: Grid, taps: Grid, delays: Any, modulation: Operator, symbols: Grid
 ) -> Grid:
     """H_T^H (r - F x)."""
-    residual = through_channel(taps, delays, each_product(modulation, symbols))
-    for n in range(residual.rows):
-        residual[n] = received[n] - residual[n]
+    residual = left_over(received, taps, delays, each_product(modulation, symbols))
     return back_through_channel(taps, delays, residual)
 
 
@@ -319,10 +320,8 @@ def run_beam_windows(
             search_system(system, free, width, wanted, known, alphabet, rules, left, answers)
             for symbol in free[: wanted * sliding]:
                 _gram_column(table, chirps, symbol, ahead, entries)
-                change, guess[symbol] = (
-                    guess[symbol] - answers.symbols[symbol],
-                    answers.symbols[symbol],
-                )
+                change = guess[symbol] - answers.symbols[symbol]
+                guess[symbol] = answers.symbols[symbol]
                 for place in range(reached):
                     slopes[ahead[place]] = mac(slopes[ahead[place]], entries[place], change)
         store_answers(answers, findings, batch.frames, start)

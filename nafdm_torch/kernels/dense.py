@@ -7,11 +7,17 @@ below the diagonal are set.
 from typing import Any
 
 import numpy as np
+import torch
 
+from nafdm_torch.constellation import QAM
+from nafdm_torch.kernels import tables
+from nafdm_torch.kernels.alphabet import alphabet_of
+from nafdm_torch.kernels.launch import Launch
 from nafdm_torch.kernels.simd.compiling import helper
 from nafdm_torch.kernels.simd.grids import empty
 from nafdm_torch.kernels.simd.lane_types import Grid
 from nafdm_torch.kernels.simd.lanes import conj, mac, maximum, sqrt
+from nafdm_torch.waveforms import Waveform
 
 # The lanes' matrices grow as N^2, and at this size a thread holds 0.3 GB of them.
 DENSE_KERNELS_UP_TO = 512
@@ -20,6 +26,23 @@ DENSE_KERNELS_UP_TO = 512
 def dense_bytes(size: int) -> int:
     """What a single-precision lane holds at N = ``size``."""
     return 72 * size**2
+
+
+def dense_launch(
+    entry: Any, waveform: Waveform, qam: QAM, names: list[str], rest: Any, takes_prior: bool = False
+) -> Launch | None:
+    """For a kernel that takes the subcarriers, the named operators, the alphabet and the rest."""
+    if waveform.num_subcarriers > DENSE_KERNELS_UP_TO:
+        return None
+
+    def settings(dtype: torch.dtype) -> tuple[Any, ...]:
+        operators = tables.operators(waveform, dtype, *names)
+        return tables.subcarriers(waveform, dtype), *operators, alphabet_of(qam), *rest
+
+    served = {"takes_prior": takes_prior, "takes_arrays": True, "takes_slots": True}
+    return Launch(
+        entry, settings, qam.bits_per_symbol, dense_bytes(waveform.num_subcarriers), **served
+    )
 
 
 @helper
@@ -45,12 +68,8 @@ def gram_matrix(subcarriers: Any, taps: Grid, delays: Any, axes: int, streams: i
         for v in range(0, u + 1, 2):
             a = b = c = d = zero
             for n in range(length):
-                upper, lower, left, right = (
-                    conj(link[u, n]),
-                    conj(link[u + 1, n]),
-                    link[v, n],
-                    link[v + 1, n],
-                )
+                upper, lower = conj(link[u, n]), conj(link[u + 1, n])
+                left, right = link[v, n], link[v + 1, n]
                 a, b = mac(a, upper, left), mac(b, upper, right)
                 c, d = mac(c, lower, left), mac(d, lower, right)
             for corner, entry in enumerate((a, b, c, d)):
@@ -67,13 +86,8 @@ def gram_matrix(subcarriers: Any, taps: Grid, delays: Any, axes: int, streams: i
 
 @helper
 def _less(column: Any, other: Any, factor: Any) -> Any:
-    a, b, c, d = column
-    return (
-        a - other[0] * factor,
-        b - other[1] * factor,
-        c - other[2] * factor,
-        d - other[3] * factor,
-    )
+    (a, b, c, d), (e, f, g, h) = column, other
+    return a - e * factor, b - f * factor, c - g * factor, d - h * factor
 
 
 @helper

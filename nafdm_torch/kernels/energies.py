@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from nafdm_torch.kernels.equalizer import filled
 from nafdm_torch.kernels.simd.compiling import helper
 from nafdm_torch.kernels.simd.grids import empty
 from nafdm_torch.kernels.simd.lane_types import Grid
@@ -15,9 +16,7 @@ from nafdm_torch.kernels.tables import EnergyTable
 def all_energies(table: EnergyTable, taps: Grid, delays: Any, size: int) -> Grid:
     """Every symbol's at once, in O(N^2 L) for each antenna. There is one stream."""
     zero = taps[0] * 0
-    sums, energies = empty(zero, len(table.basis), 1), empty(zero.real, size, 1)
-    for group in range(sums.rows):
-        sums[group] = 0
+    sums, energies = filled(zero, len(table.basis)), empty(zero.real, size, 1)
     for first in range(0, taps.rows, len(delays)):
         _add_antenna(table, taps, first, delays, sums)
     for n in range(size):
@@ -47,12 +46,8 @@ def _add_antenna(table: EnergyTable, taps: Grid, first: int, delays: Any, sums: 
     for j in range(size):
         for part in range(len(weighting)):
             for tap in range(0, count, 4):
-                a, b, c, d = (
-                    shifted[j, tap],
-                    shifted[j, tap + 1],
-                    shifted[j, tap + 2],
-                    shifted[j, tap + 3],
-                )
+                a, b = shifted[j, tap], shifted[j, tap + 1]
+                c, d = shifted[j, tap + 2], shifted[j, tap + 3]
                 if part:
                     a, b, c, d = times_j(a), times_j(b), times_j(c), times_j(d)
                 e, f, g, h = lags[tap], lags[tap + 1], lags[tap + 2], lags[tap + 3]
@@ -63,13 +58,9 @@ def _add_antenna(table: EnergyTable, taps: Grid, first: int, delays: Any, sums: 
         for tap in range(0, count, 4):
             e, f, g, h = lags[tap], lags[tap + 1], lags[tap + 2], lags[tap + 3]
             for i in range(j, size):
-                total = (
-                    conj(shifted[i, tap]) * column[i + e]
-                    + conj(shifted[i, tap + 1]) * column[i + f]
-                )
-                total += (
-                    conj(shifted[i, tap + 2]) * column[i + g]
-                    + conj(shifted[i, tap + 3]) * column[i + h]
-                )
+                a, b = conj(shifted[i, tap]), conj(shifted[i, tap + 1])
+                c, d = conj(shifted[i, tap + 2]), conj(shifted[i, tap + 3])
+                total = a * column[i + e] + b * column[i + f]
+                total += c * column[i + g] + d * column[i + h]
                 group = table.group[j, i]
                 sums[group] = mac(sums[group], total, table.factor[j, i])

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from nafdm_torch.constellation import QAM
-from nafdm_torch.kernels import dense, tables
-from nafdm_torch.kernels.alphabet import Alphabet, alphabet_of, bit_logits, moments, prior_moments
-from nafdm_torch.kernels.dense import cholesky, gram_matrix, inverse_rows, solve
+from nafdm_torch.kernels.alphabet import Alphabet, bit_logits, moments, prior_moments
+from nafdm_torch.kernels.dense import cholesky, dense_launch, gram_matrix, inverse_rows, solve
+from nafdm_torch.kernels.equalizer import filled
 from nafdm_torch.kernels.frames import back_through_channel, load, load_rows, store
 from nafdm_torch.kernels.launch import Batch, Launch
 from nafdm_torch.kernels.products import each_product
@@ -22,22 +22,7 @@ from nafdm_torch.waveforms import Waveform
 
 def bind_ep(waveform: Waveform, qam: QAM, layers: tuple[Any, ...]) -> Launch | None:
     """``layers`` holds the last five arguments of :func:`propagate`."""
-    if waveform.num_subcarriers > dense.DENSE_KERNELS_UP_TO:
-        return None
-    return Launch(
-        run_ep,
-        lambda dtype: (
-            tables.subcarriers(waveform, dtype),
-            tables.operator(waveform, "demodulation", dtype),
-            alphabet_of(qam),
-            *layers,
-        ),
-        qam.bits_per_symbol,
-        dense.dense_bytes(waveform.num_subcarriers),
-        takes_prior=True,
-        takes_arrays=True,
-        takes_slots=True,
-    )
+    return dense_launch(run_ep, waveform, qam, ["demodulation"], layers, takes_prior=True)
 
 
 @helper
@@ -84,14 +69,10 @@ def propagate(
     size, axes, filtered = symbols.rows, alphabet.axes, axes_of(symbols)
     stride = 3 - axes
     order = gram.rows
-    matched, precision, shift = (
-        empty(noise, order, 1),
-        empty(noise, order, 1),
-        empty(noise, order, 1),
-    )
+    matched = empty(noise, order, 1)
+    precision, shift = filled(noise * 0 + axes * prior_precision, order), filled(noise * 0, order)
     for i in range(order):
         matched[i] = filtered[i * stride] if i < axes * size else noise * 0
-        precision[i], shift[i] = axes * prior_precision, 0
     if prior.rows:
         mean, variance = prior_moments(alphabet, prior)
         means, variances = axes_of(mean), axes_of(variance)
@@ -133,11 +114,7 @@ def run_ep(
     subcarriers: np.ndarray,
     demodulation: Operator,
     alphabet: Alphabet,
-    prior_precision: float,
-    cavity_scales: np.ndarray,
-    refits: np.ndarray,
-    clip: bool,
-    floors: tuple[float, float],
+    *layers: Any,
 ) -> None:
     while True:
         start = claim(queue) * WIDTH
@@ -147,16 +124,6 @@ def run_ep(
         gram = gram_matrix(subcarriers, taps, batch.delays, alphabet.axes, batch.streams)
         samples = back_through_channel(taps, batch.delays, received)
         filtered = each_product(demodulation, samples)
-        logits = propagate(
-            gram,
-            filtered,
-            noise,
-            load_rows(batch.prior, batch.frames, start),
-            alphabet,
-            prior_precision,
-            cavity_scales,
-            refits,
-            clip,
-            floors,
-        )
+        prior = load_rows(batch.prior, batch.frames, start)
+        logits = propagate(gram, filtered, noise, prior, alphabet, *layers)
         store(batch, start, alphabet, logits)

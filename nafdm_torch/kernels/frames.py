@@ -24,9 +24,7 @@ def load(batch: Batch, first: int) -> tuple[Grid, Grid, Any]:
     taps = empty(pair(zero, zero), batch.taps.shape[1] // (2 * size), size)
     gather(batch.received, batch.frames, first, axes_of(received), length, length)
     gather(batch.taps, batch.frames, first, axes_of(taps), 2 * taps.stride, 2 * size)
-    noise = empty(zero, 1, 1)
-    gather(batch.noise_var, batch.frames, first, noise, noise.rows, noise.rows)
-    return received, taps, noise[0]
+    return received, taps, load_rows(batch.noise_var, batch.frames, first)[0]
 
 
 @helper
@@ -67,6 +65,15 @@ def through_channel(taps: Grid, delays: Any, samples: Grid) -> Grid:
                     total = mac(total, taps[row + tap, n], samples[start + source])
                 result[end + n] = total
     return result
+
+
+@helper
+def left_over(received: Grid, taps: Grid, delays: Any, samples: Grid) -> Grid:
+    """r - H_T s."""
+    residual = through_channel(taps, delays, samples)
+    for n in range(residual.rows):
+        residual[n] = received[n] - residual[n]
+    return residual
 
 
 @helper

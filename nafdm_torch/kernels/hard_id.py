@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import torch
 
 from nafdm_torch.constellation import QAM
 from nafdm_torch.kernels import tables
@@ -20,18 +21,11 @@ from nafdm_torch.waveforms import Waveform
 
 
 def bind_id(waveform: Waveform, qam: QAM, iterations: int, min_gain: float) -> Launch:
-    return Launch(
-        run_id,
-        lambda dtype: (
-            tables.operator(waveform, "equalizing", dtype),
-            tables.operator(waveform, "ici", dtype),
-            alphabet_of(qam),
-            iterations,
-            min_gain,
-        ),
-        qam.bits_per_symbol,
-        takes_arrays=True,
-    )
+    def settings(dtype: torch.dtype) -> tuple[Any, ...]:
+        operators = tables.operators(waveform, dtype, "equalizing", "ici")
+        return *operators, alphabet_of(qam), iterations, min_gain
+
+    return Launch(run_id, settings, qam.bits_per_symbol, takes_arrays=True)
 
 
 @helper

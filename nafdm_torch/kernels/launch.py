@@ -111,22 +111,14 @@ class Launch:
     ) -> tuple[Tensor, Tensor, Tensor]:
         count = len(received)
         logits = noise_var.new_empty(count, size * self.bits_per_symbol)
-        outputs = (
-            received.new_empty(count, size),
-            logits.new_empty(logits.shape, dtype=torch.int8),
-            logits,
-        )
+        bits = logits.new_empty(logits.shape, dtype=torch.int8)
+        outputs = received.new_empty(count, size), bits, logits
         if len(frames) == 0:
             return outputs
         batch = batch_of(frames, received, channel, noise_var, *outputs)
         batch = batch._replace(prior=array_of(prior, noise_var.dtype))
-        run_batch(
-            self.entry,
-            batch,
-            self._dense_bytes(channel),
-            *self.settings(received.dtype),
-            lengthy=self.lengthy,
-        )
+        settings = self.settings(received.dtype)
+        run_batch(self.entry, batch, self._dense_bytes(channel), *settings, lengthy=self.lengthy)
         return outputs
 
 

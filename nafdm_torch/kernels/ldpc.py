@@ -36,10 +36,8 @@ def decode(
     """For float32 ``[B, n]``: payload, extrinsic logits if ``soft``, and where parity holds."""
     count = len(logits)
     payload = torch.empty(count, graph.info_bits, dtype=torch.int8)
-    extrinsic, valid = (
-        torch.empty(count, logits.shape[1] * soft),
-        torch.empty(count, dtype=torch.bool),
-    )
+    extrinsic = torch.empty(count, logits.shape[1] * soft)
+    valid = torch.empty(count, dtype=torch.bool)
     outputs = payload, extrinsic.float(), valid
     arrays = [array_of(tensor) for tensor in (logits, *outputs)]
     lengthy = count * iterations * len(graph.nodes) > LENGTHY_STEPS
@@ -73,10 +71,8 @@ def _update_checks(
         even, odd = one, one * 0
         for k in range(degree - 1, -1, -1):
             edge, odds = max(first + k, 0), work[k, 0]
-            right, wrong = (
-                even * work[k, 1] + odd * work[k, 2],
-                odd * work[k, 1] + even * work[k, 2],
-            )
+            right = even * work[k, 1] + odd * work[k, 2]
+            wrong = odd * work[k, 1] + even * work[k, 2]
             size = minimum(log(right / maximum(wrong, 1e-9)), LARGEST_MESSAGE)
             messages[edge] = message = where(size > SMALLEST_MESSAGE, size * (sign * work[k, 3]), 0)
             sums[graph.nodes[edge]] += message

@@ -12,7 +12,7 @@ from nafdm_torch.kernels.alphabet import (
     prior_moments,
 )
 from nafdm_torch.kernels.equalizer import filled, solve_streams
-from nafdm_torch.kernels.frames import load, load_rows, store, through_channel
+from nafdm_torch.kernels.frames import left_over, load, load_rows, store
 from nafdm_torch.kernels.launch import Batch, Launch
 from nafdm_torch.kernels.products import each_product
 from nafdm_torch.kernels.simd.compiling import kernel
@@ -29,11 +29,7 @@ def bind_mmse(
     settings = (alphabet_of(qam), unbiased, tables.mean_ici(waveform), min_gain, prior_floor)
     return Launch(
         run_mmse,
-        lambda dtype: (
-            tables.operator(waveform, "modulation", dtype),
-            tables.operator(waveform, "equalizing", dtype),
-            *settings,
-        ),
+        lambda dtype: (*tables.operators(waveform, dtype, "modulation", "equalizing"), *settings),
         qam.bits_per_symbol,
         takes_prior=True,
         takes_arrays=True,
@@ -66,9 +62,7 @@ def run_mmse(
             for stream in range(streams):
                 doubts[stream] = maximum(mean_variance(variances, stream, size), prior_floor)
                 loadings[stream] = noise / doubts[stream]
-            expected = through_channel(taps, delays, each_product(modulation, mean))
-            for n in range(received.rows):
-                received[n] -= expected[n]
+            received = left_over(received, taps, delays, each_product(modulation, mean))
         samples, errors = solve_streams(received, taps, delays, loadings, np.bool_(True))
         equalized = each_product(equalizing, samples)
         for stream in range(streams):

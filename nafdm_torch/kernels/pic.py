@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 
 from nafdm_torch.constellation import QAM
-from nafdm_torch.kernels import dense, tables
-from nafdm_torch.kernels.alphabet import Alphabet, alphabet_of, bit_logits, log_variances, moments
-from nafdm_torch.kernels.dense import cholesky, gram_matrix, inverse_rows, solve
+from nafdm_torch.kernels.alphabet import Alphabet, bit_logits, log_variances, moments
+from nafdm_torch.kernels.dense import cholesky, dense_launch, gram_matrix, inverse_rows, solve
 from nafdm_torch.kernels.frames import back_through_channel, load, store
 from nafdm_torch.kernels.launch import Batch, Launch
 from nafdm_torch.kernels.products import each_product
@@ -32,20 +31,8 @@ def bind_pic(
     min_gain: float,
 ) -> Launch | None:
     """A row of ``scales`` weighs a layer's interference and noise. ``count`` is for each stream."""
-    if waveform.num_subcarriers > dense.DENSE_KERNELS_UP_TO:
-        return None
-    return Launch(
-        run_pic,
-        lambda dtype: (
-            tables.subcarriers(waveform, dtype),
-            *(tables.operator(waveform, name, dtype) for name in ("modulation", "demodulation")),
-            *(alphabet_of(qam), rho, dampings, scales, count, calibration, min_gain),
-        ),
-        qam.bits_per_symbol,
-        dense.dense_bytes(waveform.num_subcarriers),
-        takes_arrays=True,
-        takes_slots=True,
-    )
+    settings = rho, dampings, scales, count, calibration, min_gain
+    return dense_launch(run_pic, waveform, qam, ["modulation", "demodulation"], settings)
 
 
 @helper
@@ -62,10 +49,8 @@ def _lmmse(gram: Grid, matched: Grid, loading: Any) -> tuple[Grid, Grid]:
         for j in range(0, i + 1, 4):
             a = b = c = d = pair(zero, zero)
             for k in range(i, order):
-                first, second = (
-                    pair(upper[i, k], upper[i + 1, k]),
-                    pair(upper[i + 2, k], upper[i + 3, k]),
-                )
+                first = pair(upper[i, k], upper[i + 1, k])
+                second = pair(upper[i + 2, k], upper[i + 3, k])
                 a, b = mac(a, first, upper[j, k]), mac(b, first, upper[j + 2, k])
                 c, d = mac(c, second, upper[j, k]), mac(d, second, upper[j + 2, k])
             u, v = i >> 1, j >> 1
@@ -85,10 +70,8 @@ def _respond(error: Grid, mean: Grid, variance: Grid) -> tuple[Grid, Grid]:
             entry = error[u, v]
             square = inner(entry, entry)
             total, spread = mac(total, entry, mean[v]), mac(spread, square, variance[v])
-            leaked[v], power[v] = (
-                mac(leaked[v], conj(entry), own_mean),
-                mac(power[v], square, own_variance),
-            )
+            leaked[v] = mac(leaked[v], conj(entry), own_mean)
+            power[v] = mac(power[v], square, own_variance)
         leaked[u], power[u] = total, spread
     return leaked, power
 

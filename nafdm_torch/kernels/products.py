@@ -50,10 +50,8 @@ def _mirrored_product(values: Any, halves: Any, fourier: bool, height: int, vect
         for n in range(top, min(top + 4, upper)):
             even, odd = parts[sums + 2 * (n - top)], parts[sums + 2 * (n - top) + 1]
             mirror = max(height - 1 - n, 0)
-            result[n], result[mirror] = (
-                (even + odd) * values[0, n],
-                (even - odd) * values[0, mirror],
-            )
+            result[n] = (even + odd) * values[0, n]
+            result[mirror] = (even - odd) * values[0, mirror]
     return result
 
 

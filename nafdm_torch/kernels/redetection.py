@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from nafdm_torch.kernels.alphabet import Alphabet, bit_logits, decide, nearest_point
-from nafdm_torch.kernels.frames import back_through_channel, through_channel
+from nafdm_torch.kernels.equalizer import filled
+from nafdm_torch.kernels.frames import back_through_channel, left_over, through_channel
 from nafdm_torch.kernels.products import each_product, product
 from nafdm_torch.kernels.simd.compiling import helper
 from nafdm_torch.kernels.simd.grids import axes_of, empty, put, take
@@ -97,18 +98,14 @@ def redetect_in_rounds(
     """The logits after redetecting every symbol of finite rank, highest first."""
     symbols, length = decide(alphabet, logits), received.rows
     count, like = symbols.rows, received[0]
-    waiting, residual = empty(noise, count, 1), empty(like, length, 1)
+    waiting, residual = empty(noise, count, 1), received
     pulls, weights, change = empty(like, count, 1), empty(like, count, 1), empty(like, count, 1)
-    for n in range(length):
-        residual[n] = received[n]
     for n in range(count):
         change[n] = symbols[n]
         waiting[n], pulls[n], weights[n] = ranks[n], 0, pair(energies[n], energies[n])
     power, again = noise, True
     while again:
-        echo = through_channel(taps, delays, each_product(modulation, change))
-        for n in range(length):
-            residual[n] -= echo[n]
+        residual = left_over(residual, taps, delays, each_product(modulation, change))
         seen, power = each_product(weighting, residual) if weighted else residual, noise * 0
         for n in range(length):
             power += inner(seen[n], residual[n])
@@ -136,12 +133,8 @@ def redetect_in_turn(
     """The logits after redetecting the ``count`` symbols of highest rank, of one stream."""
     symbols, zero = decide(alphabet, logits), received[0] * 0
     size, length = symbols.rows, received.rows
-    pulls, weights, pulse = empty(zero, size, 1), empty(zero, size, 1), empty(zero, size, 1)
-    residual = through_channel(taps, delays, product(modulation, symbols))
-    for n in range(length):
-        residual[n] = received[n] - residual[n]
-    for n in range(size):
-        pulls[n], weights[n], pulse[n] = 0, 0, 0
+    pulls, weights, pulse = filled(zero, size), filled(zero, size), filled(zero, size)
+    residual = left_over(received, taps, delays, product(modulation, symbols))
     residual = each_product(demodulation, residual) if weighted else residual
     chosen, indices = choose(ranks, count), np.empty(WIDTH, np.int64)
     currents, found = empty(zero, 1, 1), empty(zero, 2, 1)
@@ -156,15 +149,11 @@ def redetect_in_turn(
         column = each_product(demodulation, column) if weighted else column
         energy, slope, current = zero.real, zero, currents[0]
         for n in range(residual.rows):
-            energy, slope = (
-                energy + inner(column[n], column[n]),
-                mac(slope, conj(column[n]), residual[n]),
-            )
-        target = current + slope * (1 / maximum(energy, 1e-30))
-        back = current - nearest_point(
-            target, alphabet.axes, alphabet.half_spacing, alphabet.max_level
-        )
-        flips = inner(back, back) > alphabet.half_spacing**2
+            energy += inner(column[n], column[n])
+            slope = mac(slope, conj(column[n]), residual[n])
+        target, half = current + slope * (1 / maximum(energy, 1e-30)), alphabet.half_spacing
+        back = current - nearest_point(target, alphabet.axes, half, alphabet.max_level)
+        flips = inner(back, back) > half**2
         if any_lane(flips):
             back = where(flips, back, 0)
             for n in range(residual.rows):

@@ -44,7 +44,7 @@ def bind_soft_id(
     def settings(dtype: torch.dtype) -> tuple[Any, ...]:
         names = ("modulation", "demodulation", "equalizing", "weighting")
         return (
-            *(tables.operator(waveform, name, dtype) for name in names),
+            *tables.operators(waveform, dtype, *names),
             tables.interference(waveform, ici_span, dtype),
             tables.energy_table(waveform, weighted, tabulated, dtype),
             *(alphabet_of(qam), schedule, soft, settles, count, weighted, calibration),
@@ -120,39 +120,15 @@ def run_soft_id(
         logits = _cancel(alphabet, ici, equalized, mse, noise, schedule, soft, settles)
         if count:
             ranks = log_variances(alphabet, logits)
+            link = alphabet, modulation, demodulation
+            seen = received, taps, delays, noise, logits, ranks
             if len(table.group):
                 if count < size:
                     choose(ranks, count)
                 energies = all_energies(table, taps, delays, size)
-                found = redetect_in_rounds(
-                    alphabet,
-                    modulation,
-                    demodulation,
-                    weighting,
-                    weighted,
-                    received,
-                    taps,
-                    delays,
-                    noise,
-                    logits,
-                    ranks,
-                    energies,
-                )
+                found = redetect_in_rounds(*link, weighting, weighted, *seen, energies)
             else:
-                found = redetect_in_turn(
-                    alphabet,
-                    modulation,
-                    demodulation,
-                    weighted,
-                    received,
-                    taps,
-                    delays,
-                    noise,
-                    logits,
-                    ranks,
-                    count,
-                    queue,
-                )
+                found = redetect_in_turn(*link, weighted, *seen, count, queue)
             if len(calibration):
                 calibrate(logits, found, calibration)
             logits = found

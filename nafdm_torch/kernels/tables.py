@@ -55,15 +55,9 @@ class Operator(NamedTuple):
         columns: Tensor | None = None,
         halves: Tensor | None = None,
     ) -> "Operator":
-        columns = torch.empty(0, 0) if columns is None else columns
-        halves = torch.empty(0, 0, 0) if halves is None else halves
-        return cls(
-            kind,
-            array_of(values, dtype),
-            array_of(columns, torch.int32),
-            array_of(halves, dtype.to_real()),
-            *shape,
-        )
+        places = array_of(torch.empty(0, 0) if columns is None else columns, torch.int32)
+        parts = array_of(torch.empty(0, 0, 0) if halves is None else halves, dtype.to_real())
+        return cls(kind, array_of(values, dtype), places, parts, *shape)
 
 
 class EnergyTable(NamedTuple):
@@ -180,6 +174,10 @@ def operator(waveform: Waveform, name: str, dtype: torch.dtype) -> Operator:
         "weighting": form.time_correlation,
     }
     return toeplitz(forms[name], dtype)
+
+
+def operators(waveform: Waveform, dtype: torch.dtype, *names: str) -> list[Operator]:
+    return [operator(waveform, name, dtype) for name in names]
 
 
 @kept

@@ -13,7 +13,7 @@ from nafdm_torch.kernels.alphabet import (
     prior_moments,
 )
 from nafdm_torch.kernels.equalizer import filled, solve_streams
-from nafdm_torch.kernels.frames import load, load_rows, store, through_channel
+from nafdm_torch.kernels.frames import left_over, load, load_rows, store
 from nafdm_torch.kernels.launch import Batch, Launch
 from nafdm_torch.kernels.products import each_product
 from nafdm_torch.kernels.simd.compiling import kernel
@@ -37,11 +37,7 @@ def bind_vamp(
     settings = alphabet_of(qam), scales, feedback, tables.mean_ici(waveform), *limits
     return Launch(
         run_vamp,
-        lambda dtype: (
-            tables.operator(waveform, "modulation", dtype),
-            tables.operator(waveform, "equalizing", dtype),
-            *settings,
-        ),
+        lambda dtype: (*tables.operators(waveform, dtype, "modulation", "equalizing"), *settings),
         qam.bits_per_symbol,
         takes_prior=True,
         takes_arrays=True,
@@ -82,9 +78,7 @@ def run_vamp(
         for layer in range(len(scales)):
             residual = received
             if layer or prior.rows:
-                residual = through_channel(taps, delays, each_product(modulation, mean))
-                for n in range(residual.rows):
-                    residual[n] = received[n] - residual[n]
+                residual = left_over(received, taps, delays, each_product(modulation, mean))
             for stream in range(streams):
                 loadings[stream] = noise / (variance[stream] * scales[layer, 0])
             samples, errors = solve_streams(residual, taps, delays, loadings, np.bool_(True))

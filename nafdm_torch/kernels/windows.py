@@ -11,7 +11,12 @@ from nafdm_torch.constellation import QAM
 from nafdm_torch.kernels import tables
 from nafdm_torch.kernels.alphabet import Alphabet, alphabet_of
 from nafdm_torch.kernels.ep import propagate
-from nafdm_torch.kernels.frames import back_through_channel, load, load_rows, through_channel
+from nafdm_torch.kernels.frames import (
+    back_through_channel,
+    left_over,
+    load,
+    load_rows,
+)
 from nafdm_torch.kernels.launch import Batch, array_of, batch_of, rows_of, run_batch
 from nafdm_torch.kernels.products import each_product
 from nafdm_torch.kernels.simd.compiling import helper, kernel
@@ -29,14 +34,13 @@ def residual_slopes(
 ) -> Tensor:
     """F^H (r - F x) for the whole link F, ``[B, K]``."""
     count, dtype = len(received), received.dtype
-    slopes, unused = (
-        symbols.clone(memory_format=torch.contiguous_format),
-        torch.zeros(count, dtype=dtype.to_real()),
-    )
+    slopes = symbols.clone(memory_format=torch.contiguous_format)
+    unused = torch.zeros(count, dtype=dtype.to_real())
     outputs = slopes, unused.to(torch.int8), unused
     batch = batch_of(np.arange(count), received, channel, unused, *outputs)
-    operators = (tables.operator(waveform, name, dtype) for name in ("modulation", "demodulation"))
-    run_batch(run_slopes, batch, 0, *operators)
+    run_batch(
+        run_slopes, batch, 0, *tables.operators(waveform, dtype, "modulation", "demodulation")
+    )
     return slopes
 
 
@@ -53,11 +57,8 @@ def run_slopes(
         length = batch.symbols.shape[1]
         symbols = empty(received[0], length // 2, 1)
         gather(batch.symbols, batch.frames, start, axes_of(symbols), length, length)
-        residual = through_channel(taps, batch.delays, each_product(modulation, symbols))
-        for n in range(residual.rows):
-            residual[n] = received[n] - residual[n]
-        samples = back_through_channel(taps, batch.delays, residual)
-        slopes = each_product(demodulation, samples)
+        residual = left_over(received, taps, batch.delays, each_product(modulation, symbols))
+        slopes = each_product(demodulation, back_through_channel(taps, batch.delays, residual))
         scatter(batch.symbols, batch.frames, start, axes_of(slopes), length, length)
 
 
@@ -107,33 +108,17 @@ def run_windows(
     logits_out: np.ndarray,
     priors: np.ndarray,
     alphabet: Alphabet,
-    prior_precision: float,
-    cavity_scales: np.ndarray,
-    refits: np.ndarray,
-    clip: bool,
-    floors: tuple[float, float],
+    *layers: Any,
 ) -> None:
     zero, size = lanes_like(noise_var, 0), matched.shape[1] // 2
     entries, filtered = empty(pair(zero, zero), size, size), empty(pair(zero, zero), size, 1)
-    noise = empty(zero, 1, 1)
     while True:
         start = claim(queue) * WIDTH
         if start >= len(windows):
             return
         gather(grams, windows, start, axes_of(entries), 2 * entries.stride, 2 * size)
         gather(matched, windows, start, axes_of(filtered), 2 * size, 2 * size)
-        gather(noise_var, windows, start, noise, noise.rows, noise.rows)
         gram = _over_real_axes(entries, alphabet.axes)
-        logits = propagate(
-            gram,
-            filtered,
-            noise[0],
-            load_rows(priors, windows, start),
-            alphabet,
-            prior_precision,
-            cavity_scales,
-            refits,
-            clip,
-            floors,
-        )
+        noise, prior = load_rows(noise_var, windows, start)[0], load_rows(priors, windows, start)
+        logits = propagate(gram, filtered, noise, prior, alphabet, *layers)
         scatter(logits_out, windows, start, logits, logits.rows, logits.rows)

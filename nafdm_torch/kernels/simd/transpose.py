@@ -82,22 +82,25 @@ def gather(array: Any, frames: Any, first: int, target: Grid, pitch: int, length
 
     Spare lanes repeat the last frame, so that they hold nothing that slows the others.
     """
-    tile, last = empty(target[0], WIDTH, 1), len(frames) - 1
+    last = len(frames) - 1
     length = array.shape[1] if pitch == length else length
     for run in range(array.shape[1] // length):
         for start in range(0, length, WIDTH if length >= WIDTH else 1):
             # The last tile overlaps the one before it.
             at = min(start, length - WIDTH) if length >= WIDTH else start
+            column, place = max(run * length + at, 0), run * pitch + at
+            if length < WIDTH:
+                for lane in range(WIDTH):
+                    put(target, place, lane, array[max(frames[min(first + lane, last)], 0), column])
+                continue
             for lane in range(WIDTH):
-                frame = frames[min(first + lane, last)]
-                if length >= WIDTH:
-                    tile[lane] = _read_row(array, frame, run * length + at)
-                    # The processor does not foresee reads that jump between short rows.
-                    _prefetch(array, frames[min(first + WIDTH + lane, last)], run * length + at)
-                else:
-                    put(target, run * pitch + at, lane, array[frame, run * length + at])
-            if length >= WIDTH:
-                _transpose(tile, 0, target, run * pitch + at)
+                target[place + lane] = _read_row(
+                    array, frames[max(min(first + lane, last), 0)], column
+                )
+                # The processor does not foresee reads that jump between short rows. The very next
+                # frames go to another thread.
+                _prefetch(array, frames[max(min(first + 2 * WIDTH + lane, last), 0)], column)
+            _transpose(target, place, target, place)
 
 
 @helper
