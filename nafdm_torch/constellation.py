@@ -186,9 +186,7 @@ class QAM(Described):
         """Logits or signs ``[..., N * bits_per_symbol]``, as the default labels have them."""
         if self.labels != "matlab":
             return signed
-        by_symbol = signed.unflatten(
-            -1, (signed.shape[-1] // self.bits_per_symbol, self.bits_per_symbol)
-        )
+        by_symbol = signed.unflatten(-1, (-1, self.bits_per_symbol))
         moved = by_symbol[..., self._matlab_place.to(signed.device)]
         return torch.where(self._matlab_inverts.to(signed.device), -moved, moved).flatten(-2)
 
@@ -196,9 +194,7 @@ class QAM(Described):
         """The reverse of :meth:`to_default_labels`."""
         if self.labels != "matlab":
             return signed
-        by_symbol = signed.unflatten(
-            -1, (signed.shape[-1] // self.bits_per_symbol, self.bits_per_symbol)
-        )
+        by_symbol = signed.unflatten(-1, (-1, self.bits_per_symbol))
         inverted = torch.where(self._matlab_inverts.to(signed.device), -by_symbol, by_symbol)
         return inverted[..., self._matlab_place.argsort().to(signed.device)].flatten(-2)
 
@@ -292,9 +288,7 @@ class QAM(Described):
         return mean, (probability * (levels - mean[..., None]) ** 2).sum(-1)
 
     def _per_axis(self, signed: Tensor) -> Tensor:
-        per_bit = self.to_default_labels(signed)
-        count = per_bit.shape[-1] // self.bits_per_symbol
-        return per_bit.unflatten(-1, (count, self.bits_per_axis, self.num_axes))
+        return self.to_default_labels(signed).unflatten(-1, (-1, self.bits_per_axis, self.num_axes))
 
     def _amplitude(self, signs: Tensor) -> Tensor:
         """The standard's nested rule s0 (4 - s1 (2 - s2)), on ``[..., bits_per_axis, axes]``."""

@@ -79,18 +79,15 @@ def describe(module: nn.Module) -> dict[str, Any]:
     cls = type_before_parametrizations(module)
     path = f"{'nafdm_torch' if is_ours(cls) else cls.__module__}.{cls.__qualname__}"
     options = getattr(module, "options", None)
-    return {
-        "class": path,
-        **plain(options if isinstance(options, Mapping) else kept_arguments(module)),
-    }
+    options = options if isinstance(options, Mapping) else kept_arguments(module)
+    return {"class": path, **plain(options)}
 
 
 def kept_arguments(module: object) -> dict[str, Any]:
     """The constructor's plain arguments that an object keeps under their own names."""
-    held = {
-        name: getattr(module, "__dict__", {}).get(name) for name in accepted_options(type(module))
-    }
-    return {name: value for name, value in held.items() if _is_plain(value)}
+    held = getattr(module, "__dict__", {})
+    names = accepted_options(type(module))
+    return {name: held[name] for name in names if _is_plain(held.get(name))}
 
 
 def _is_plain(value: Any) -> bool:

@@ -77,21 +77,7 @@ class Construction:
         arrays = checks.indptr, checks.indices, sent, np.r_[info_bits:first_parity]
         starts, nodes, sent, fillers = (array.astype(np.uint32) for array in arrays)
         self.graph = Graph(starts, nodes, sent, fillers, count, info_bits)
-        self._checks, self._stages = checks, _encoding_stages(checks, first_parity, lifting)
-
-    def iterations_without_noise(self) -> float:
-        """How many it takes to find the information bits that are not sent; infinite if none do.
-
-        In each, a check gives away its last unknown node.
-        """
-        graph = self.graph
-        unknown, iterations = np.ones(graph.num_nodes, int), 0
-        unknown[graph.sent] = unknown[graph.fillers] = 0
-        while unknown[: graph.info_bits].any():
-            if not (ready := self._checks @ unknown == 1).any():
-                return math.inf
-            unknown[self._checks[ready].indices], iterations = 0, iterations + 1
-        return iterations
+        self.checks, self._stages = checks, _encoding_stages(checks, first_parity, lifting)
 
     def encode(self, payload: np.ndarray) -> np.ndarray:
         """Bits ``[B, k]`` to ``[B, n]``, both uint8. A sum that overflows keeps its parity."""
@@ -139,8 +125,19 @@ class Construction:
 
 @lru_cache
 def iterations_without_noise(info_bits: int, length: int) -> float:
-    """The same for every interleaver."""
-    return Construction(info_bits, np.arange(length)).iterations_without_noise()
+    """How many it takes to find the information bits that are not sent; infinite if none do.
+
+    In each, a check gives away its last unknown node. The interleaver makes no difference.
+    """
+    code = Construction(info_bits, np.arange(length))
+    unknown, iterations = np.ones(code.graph.num_nodes, int), 0
+    unknown[code.graph.sent] = unknown[code.graph.fillers] = 0
+    while unknown[:info_bits].any():
+        if not (ready := code.checks @ unknown == 1).any():
+            return math.inf
+        unknown[code.checks[ready].indices] = 0
+        iterations += 1
+    return iterations
 
 
 def _encoding_stages(checks: Any, first_parity: int, lifting: int) -> list[tuple[np.ndarray, Any]]:

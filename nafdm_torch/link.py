@@ -124,9 +124,8 @@ class Link(HasTransmitter):
         if misfit := waveform.misfit_on(delays, doppler, designed):
             warnings.warn(misfit, SettingWarning, stacklevel=2)
         radio = Hardware(transmit_block, amplifier, oscillator, imbalance, converter, receive_block)
-        for name, block in (
-            radio.checked(size, self.channel.sample_rate_for(size))._asdict().items()
-        ):
+        radio = radio.checked(size, self.channel.sample_rate_for(size))
+        for name, block in radio._asdict().items():
             setattr(self, name, block)
         self.check_what_is_sent()
 

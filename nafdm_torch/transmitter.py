@@ -89,8 +89,7 @@ class Transmitter:
                 layout, scale = layout or self._plain_layout(), power.rsqrt()
                 amplitude = layout.amplitude * (scale if learning else scale.item())
                 layout = replace(layout, amplitude=amplitude)
-        parts: dict[str, Any] = {"waveform": self.waveform, "constellation": self.constellation}
-        return layout and replace(layout, **parts)
+        return layout and replace(layout, waveform=self.waveform, constellation=self.constellation)
 
     def _plain_layout(self) -> Framing:
         waveform, streams = self.waveform, [self.antennas.transmit] * self.antennas.is_array
@@ -106,9 +105,8 @@ class Transmitter:
             return None
         layout, size = self.layout or self._plain_layout(), waveform.num_subcarriers
         count = -(-TYPICAL_SAMPLES // size)
-        exact = size < count or (
-            size <= EXACT_POWER_UP_TO and any(True for _ in waveform.parameters())
-        )
+        learned = any(True for _ in waveform.parameters())
+        exact = size < count or (size <= EXACT_POWER_UP_TO and learned)
         # RandomState is frozen across NumPy releases.
         turns = torch.from_numpy(np.random.RandomState(0).rand(1 if exact else count, size))
         if exact:

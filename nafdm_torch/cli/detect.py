@@ -22,6 +22,7 @@ def detect(config: Config, _: ConfigCatalog) -> None:
     from nafdm_torch.channels import Antennas, Pulse
     from nafdm_torch.cli import build, stages
     from nafdm_torch.constellation import QAM
+    from nafdm_torch.recordings import Cutting
     from nafdm_torch.recordings.links import recorded_link
     from nafdm_torch.recordings.reading import read_variables
     from nafdm_torch.runs import recorded
@@ -31,7 +32,7 @@ def detect(config: Config, _: ConfigCatalog) -> None:
     source, node = checks.path("input", config["input"]), config["detector"]
     if stages.has_passes(node):
         raise InputError("detector.passes needs a code, and nafdm-detect does not decode")
-    raw_type = recorded.cutting_from(config["samples"]).type
+    raw_type = recorded.from_keys("samples", config["samples"], Cutting).type
     variables = read_variables(source, raw_type, config["variables"])
     pilot, antennas = build.build_pilot(config), build.build_section(config, "antennas", Antennas)
     waveform = build.build_waveform(config["waveform"], None, pilot, antennas.transmit)

@@ -28,6 +28,7 @@ def evaluate(config: Config, _: ConfigCatalog) -> Score:
     export = build_section(config, "export", Export)
     names = evaluation.run_names(link, detectors, config["seed"])
     folder = output_folder(config, *(f"evaluate-{name}" for name in names))
+    keys = ("snr_db", "ebn0_db", "seed", "target_ber", "baselines", "multiplications", "overwrite")
     results = evaluation.evaluate(
         link,
         detectors,
@@ -36,10 +37,8 @@ def evaluate(config: Config, _: ConfigCatalog) -> Score:
         executor=build(config["executor"], "executor"),
         export=export,
         config=config,
-        overwrite=config["overwrite"],
         **config["stop"],
-        **{key: config[key] for key in ("snr_db", "ebn0_db", "seed", "target_ber")},
-        **{key: config[key] for key in ("baselines", "multiplications")},
+        **{key: config[key] for key in keys},
     )
     axis = "snr_db" if config["ebn0_db"] is None else "ebn0_db"
     print_tables(results, evaluation.target_rates(config["target_ber"]), axis)

@@ -24,12 +24,10 @@ def training_score(outcome: "TrainingOutcome", folder: Path) -> Score | None:
     The checkpoint knows the set that they were scored on, which need not be the one in the config.
     """
     from nafdm_torch.training.best import KeepBest
-    from nafdm_torch.training.checkpoints import read_checkpoint
-    from nafdm_torch.training.fit import CHECKPOINT
+    from nafdm_torch.training.checkpoints import stored_in
 
-    if not outcome.history or not (folder / CHECKPOINT).exists():
+    if not outcome.history or (stored := stored_in(folder)) is None:
         return None
-    stored = read_checkpoint(folder / CHECKPOINT)
     run, state = stored["run"], stored["callbacks"].get(KeepBest().state_key)
     if state is None or state["best"] is None:
         return None

@@ -49,10 +49,6 @@ def has_stage(node: Mapping[str, Any]) -> bool:
     return has_passes(node) or estimates or settings.get("compensation", "none") != "none"
 
 
-def compensation_of(node: Mapping[str, Any]) -> str:
-    return staging.compensation_of(node.get("weights"), stage_settings(node))
-
-
 def variants(name: str, node: Mapping[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
     """``estimation: [pilot, joint]`` gives the detectors ``<name>_pilot`` and ``<name>_joint``."""
     lists = {k: v for k, v in stage_settings(node).items() if k in ENDINGS and isinstance(v, list)}

@@ -26,13 +26,14 @@ def main() -> None:
 def train(config: Config, _: ConfigCatalog) -> Score | None:
     from nafdm_torch.cli import build
     from nafdm_torch.cli.scores import training_score
-    from nafdm_torch.cli.stages import compensation_of, has_passes
+    from nafdm_torch.cli.stages import has_passes, stage_settings
     from nafdm_torch.cli.targets import build_partial, class_of
     from nafdm_torch.compat.runs import recipe_for
     from nafdm_torch.detectors.common.recipes import Recipe
-    from nafdm_torch.receivers import Compensator
+    from nafdm_torch.receivers import Compensator, staging
     from nafdm_torch.recordings import Convention
     from nafdm_torch.runs import training
+    from nafdm_torch.training.checkpoints import stored_in
     from nafdm_torch.training.fit import WEIGHTS
     from nafdm_torch.training.trainer import starts_own_ranks
 
@@ -42,16 +43,16 @@ def train(config: Config, _: ConfigCatalog) -> Score | None:
     if link.derived:
         print(link.derived, flush=True)
     with section("detector"):
-        compensates = compensation_of(config["detector"]) == "learned"
-    if compensates:
+        node = config["detector"]
+        compensation = staging.compensation_of(node.get("weights"), stage_settings(node))
+    if compensation == "learned":
         config = _under(config, Compensator.recipe)
     # The folder's name must not follow an inherited recipe, which depends on what it holds.
     folder = output_folder(config, f"train-{training_name(_filled(config, Recipe()))}")
     if "training" in (node := config["detector"]):
         recipe = Recipe.read(node["training"])
     else:
-        resumed = None if config["overwrite"] else folder
-        recipe = recipe_for(class_of(node, "detector"), training.stored_in(resumed))
+        recipe = recipe_for(class_of(node, "detector"), stored_in(folder, config["overwrite"]))
     config = _filled(config, recipe)
     detector = build.build_untrained(node, recipe, link, seed)
     sweep = HydraConfig.get().mode == RunMode.MULTIRUN

@@ -12,8 +12,9 @@ from typing import Any
 PACKAGE = "nafdm_torch"
 COMMON = (
     "base", "detection", "learned", "matching", "observation", "priors", "propagation", "recipes",
-    "redetection", "window_grams",
+    "redetection", "weights", "window_grams",
 )  # fmt: skip
+SIMD = ("grids", "lane_types", "lanes", "transpose")
 # Each former module, and those that now hold its content.
 MOVED = {
     "block": ["description"],
@@ -22,12 +23,8 @@ MOVED = {
     **{f"detectors.{name}": [f"detectors.common.{name}"] for name in COMMON},
     "detectors.front_end": ["detectors.common.system"],
     "detectors.linear": ["detectors.common.linear", "detectors.common.system"],
-    "detectors.weights": ["detectors.common.weights"],
-    "kernels.grids": ["kernels.simd.grids"],
+    **{f"kernels.{name}": [f"kernels.simd.{name}"] for name in SIMD},
     "kernels.jit": ["kernels.simd.cache", "kernels.simd.compiling", "kernels.simd.threads"],
-    "kernels.lane_types": ["kernels.simd.lane_types"],
-    "kernels.lanes": ["kernels.simd.lanes"],
-    "kernels.transpose": ["kernels.simd.transpose"],
     "reporting.claims": ["paper.claims"],
     "reporting.waveform_plots": ["paper.waveform_plots"],
 }

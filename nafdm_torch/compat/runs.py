@@ -53,9 +53,8 @@ def training_differences(stored: dict[str, Any], run: dict[str, Any]) -> list[st
     if stored["first_format"] == 1:
         unknown = {key: run["trainer"][key] for key in UNRECORDED_IN_FORMAT_1}
         before = before | {"trainer": unknown | before["trainer"]}
-        before["detector"] = (run["detector"] if "layers" in run["detector"] else {}) | before[
-            "detector"
-        ]
+        if "layers" in run["detector"]:
+            before["detector"] = run["detector"] | before["detector"]
     return differences(before, run)
 
 
@@ -67,9 +66,9 @@ def _rewritten(before: Any, now: Any, key: str = "") -> Any:
     name = str(now.get("class")).rpartition(".")[2]
     if found.get("class") == f"torch.nn.utils.parametrize.Parametrized{name}":
         found["class"] = now["class"]
-    return (
-        {**now, "labels": None} | found if key == "modulation" and "class" not in found else found
-    )
+    if key == "modulation" and "class" not in found:
+        return {**now, "labels": None} | found
+    return found
 
 
 def is_former(fingerprint: Mapping[str, Any] | None) -> bool:
@@ -79,9 +78,8 @@ def is_former(fingerprint: Mapping[str, Any] | None) -> bool:
 
 def training_is_former(stored: dict[str, Any] | None) -> bool:
     """Such a run validates at its recipe's SNRs, whatever it trains at."""
-    return stored is not None and is_former(
-        (stored.get("fingerprint") or {}).get("parts", {}).get("link")
-    )
+    parts = ((stored or {}).get("fingerprint") or {}).get("parts", {})
+    return stored is not None and is_former(parts.get("link"))
 
 
 def recipe_for(cls: type, stored: dict[str, Any] | None) -> Recipe:
@@ -164,18 +162,15 @@ def build_as_formerly(detector: nn.Module) -> nn.Module:
         if stages_of(layer):
             layer.options["detector"] = identify(layer.detector, with_weights=False)
         elif _has_new_defaults(layer):
-            cls, origin, parts = (
-                type(layer),
-                origin_of(layer),
-                (layer.waveform, layer.constellation),
-            )
+            cls, origin = type(layer), origin_of(layer)
+            parts = layer.waveform, layer.constellation
             frozen = not any(value.requires_grad for value in layer.parameters())
             options = (origin.options or {}) if origin.made_by else layer.options | {"start": "ep"}
             with warnings.catch_warnings(action="ignore"), lending_global_generators(0):
-                make = (
-                    closest_shipped(cls, *parts).build if origin.made_by == "pretrained" else None
-                )
-                former = make(*parts, cls, **options) if make else cls(*parts, **options)
+                if origin.made_by == "pretrained":
+                    former = closest_shipped(cls, *parts).build(*parts, cls, **options)
+                else:
+                    former = cls(*parts, **options)
                 layer.options = former.options
                 cls.__init__(layer, *parts, **former.options)
             layer.load_state_dict(former.state_dict())

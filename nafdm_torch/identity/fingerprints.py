@@ -153,14 +153,9 @@ def edited(name: str, before: Fingerprint, now: Fingerprint) -> str:
     old, new = before["code"], now["code"]
     if old and new and before["python"] != now["python"]:
         return ""
-    if before.get("edition") != now["edition"]:
-        old, new = (
-            {key: code[key] for key in old if key in new} for code in (before["code"], now["code"])
-        )
-    state = tuple(f"{key}." for code in (old, new) for key in code if code[key] == STATE)
-    keys = [
-        f"{name}.{key}".rstrip(".")
-        for key in new | old
-        if old.get(key) != new.get(key) and not f"{key}.".startswith(state)
-    ]
+    same_edition = before.get("edition") == now["edition"]
+    compared = new | old if same_edition else [key for key in old if key in new]
+    state = tuple(f"{key}." for key in compared if STATE in (old.get(key), new.get(key)))
+    changed = (key for key in compared if old.get(key) != new.get(key))
+    keys = [f"{name}.{key}".rstrip(".") for key in changed if not f"{key}.".startswith(state)]
     return ", ".join(keys[:NAMED]) + (" and more" if len(keys) > NAMED else "")

@@ -36,18 +36,15 @@ def probe_frames(link: Link, snr_db: float) -> Frames:
 def link_fingerprint(link: Link, points: Sequence[float]) -> Fingerprint:
     @torch.no_grad()
     def probe() -> dict[str, Tensor]:
-        return {
-            f"{name} at {snr:g} dB": tensor
-            for snr in points
-            for name, tensor in _tensors(probe_frames(link, snr)).items()
-        }
+        tables: dict[str, Tensor] = {}
+        for snr in points:
+            frames = probe_frames(link, snr)
+            parts = {"payload": frames.payload, "bits": frames.bits, "received": frames.received}
+            parts |= {"taps": frames.channel.taps, "noise_var": frames.noise_var}
+            tables |= {f"{name} at {snr:g} dB": part for name, part in parts.items()}
+        return tables
 
     return take_fingerprint(link, probe, always=True)
-
-
-def _tensors(frames: Frames) -> dict[str, Tensor]:
-    sent = {"payload": frames.payload, "bits": frames.bits, "received": frames.received}
-    return sent | {"taps": frames.channel.taps, "noise_var": frames.noise_var}
 
 
 def _logits(detector: nn.Module, link: Link, points: Sequence[float]) -> dict[str, Tensor]:

@@ -1,8 +1,7 @@
 """Running a detector over a recording, piece by piece, and summing its answers up."""
 
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,7 +9,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import nn
-from tqdm import tqdm
 
 from nafdm_torch.detectors import Detection
 from nafdm_torch.errors import MisfitWarning
@@ -32,7 +30,8 @@ def detect_recording(
     """The arrays to write, in the recording's orientation, and a line that sums them up."""
     device, unknown = link.waveform.device, torch.empty(0)
     adapter, framing = Adapter(detector), link.framing
-    with _Answers.gathered(recording, link) as answers, evaluating(detector):
+    answers = _Answers(recording, link)
+    with answers.bar, evaluating(detector):
         for received, channel, noise_var in recording.batches():
             known = link.waveform.behind_prefix(channel.to(device))
             seen = received.to(device), known, noise_var.to(device)
@@ -57,7 +56,8 @@ def estimate_recording(
     paths, table = [], np.empty((len(recording), 3))
     pairs = link.antennas.receive * link.antennas.transmit
     step = max(1, TAP_VALUES_AT_ONCE // (pairs * receiver.basis.size * len(receiver.basis.delays)))
-    with _Answers.gathered(recording, link) as answers, evaluating(detector):
+    answers = _Answers(recording, link)
+    with answers.bar, evaluating(detector):
         for first in range(0, len(recording), step):
             part = slice(first, first + step)
             received, noise_var, _ = recording.select(part).tensors(link.waveform.device)
@@ -94,17 +94,12 @@ def estimate_recording(
 class _Answers:
     """A detector's answers, piece by piece, in arrays that are made once."""
 
-    def __init__(self, recording: Recording, streams: int, bar: tqdm) -> None:
-        self.recording, self.bar = recording, bar
+    def __init__(self, recording: Recording, link: Link) -> None:
+        self.recording = recording
         self.arrays: dict[str, np.ndarray] = {}
-        self.errors = np.zeros((len(recording), streams), int)
+        self.errors = np.zeros((len(recording), link.antennas.transmit), int)
         self.done, self.stated_errors, self.budget_hits = 0, 0.0, 0
-
-    @classmethod
-    @contextmanager
-    def gathered(cls, recording: Recording, link: Link) -> Iterator["_Answers"]:
-        with progress_bar(len(recording)) as bar:
-            yield cls(recording, link.antennas.transmit, bar)
+        self.bar = progress_bar(len(recording))
 
     def add(self, found: Detection) -> None:
         part = slice(self.done, self.done + len(found.bits))
@@ -137,17 +132,15 @@ class _Answers:
             low, high = tally.ber_interval(recording.bits.shape[1])
             errors = float(tally.bit_errors)
             written |= {"ber": ber, "ber_low": low, "ber_high": high, "bit_errors": errors}
-            summary += (
-                f", {tally.bit_errors} bit errors: BER {ber:.4e} (95 %: {low:.2e} to {high:.2e})"
-            )
+            interval = f"95 %: {low:.2e} to {high:.2e}"
+            summary += f", {tally.bit_errors} bit errors: BER {ber:.4e} ({interval})"
             if (streams := self.errors.shape[1]) > 1:
                 each = self.errors.sum(0).astype(float)
                 rates = each * streams / recording.bits.size
                 written |= {"stream_bit_errors": each, "stream_ber": rates}
                 summary += f"; by stream {', '.join(f'{rate:.2e}' for rate in rates)}"
-        summary += (
-            f"; the logits state a BER of {self.stated_errors / self.arrays['bits'].size:.1e}"
-        )
+        stated = self.stated_errors / self.arrays["bits"].size
+        summary += f"; the logits state a BER of {stated:.1e}"
         if self.budget_hits:
             summary += f"; the search was cut short on {self.budget_hits}"
         return written, summary

@@ -91,12 +91,12 @@ def evaluate(
     targets = target_rates(target_ber)
     checks.flag("baselines", baselines)
     checks.flag("overwrite", overwrite)
-    run.counts_operations = checks.flag("multiplications", multiplications)
+    checks.flag("multiplications", multiplications)
     export = export if isinstance(export, Export) else Export(export)
     export.check(link, run.points)
     folder = None if output_dir is None else checks.path("output_dir", output_dir)
     with nullcontext() if folder is None else owning(folder):
-        results = run.count(folder, baselines, overwrite)
+        results = run.count(folder, baselines, overwrite, multiplications)
         if not run.counted:
             log.warning("Nothing to do: the run in %s has all these counts.", folder)
         export.write(link, run.points, results.seed)
@@ -133,8 +133,6 @@ class Evaluation:
         counted: Whether :meth:`count` added any frames.
     """
 
-    counts_operations = True
-
     def __init__(
         self,
         link: Link,
@@ -155,14 +153,17 @@ class Evaluation:
         given = checks.snr_points(self.axis, DEFAULT_SNR_DB if given is None else given)
         shift = link.snr_over_ebn0_db if self.axis == "ebn0_db" else 0
         self.points = sorted({round(point + shift, 10) + 0.0 for point in given})
-        self.job, self.stop = Job(link, dict(detectors.items()), checks.seed(seed)), stop
+        self.job = Job(link, dict(detectors.items()), checks.seed(seed))
         for name, detector in detectors.items():
             prepare(name, detector, link, self.job.seed, allow_mismatch)
         link.check_what_is_sent()
         self.results = Results.start(link, detectors, self.job.seed)
-        self.executor, self.counted = executor, False
+        self.stop, self.executor = stop, executor
+        self.counted = False
 
-    def count(self, folder: Path | None, baselines: bool, overwrite: bool = False) -> Results:
+    def count(
+        self, folder: Path | None, baselines: bool, overwrite: bool = False, operations: bool = True
+    ) -> Results:
         """Start or resume in ``folder``, which the caller owns, saving as it goes."""
         results, link = self.results, self.job.link
         with ExitStack() as at_the_end:
@@ -175,7 +176,7 @@ class Evaluation:
                 link = compat.with_decoder(link, results.summary.get("decoder"))
                 self.job = replace(self.job, link=link)
                 self._count(folder)
-            if self.counts_operations:
+            if operations:
                 self._count_multiplications(before)
             points = sorted({snr for _, snr in results.tallies})
             results.baselines = analysis.baselines(link, points, results.seed) if baselines else []
@@ -195,9 +196,8 @@ class Evaluation:
             self.results.take_identities(begun)
             if compat.is_former(before.fingerprint.get("link")):
                 for name in begun.keys() & before.detectors.keys():
-                    compat.refuse_dropped_passes(
-                        begun[name], before.fingerprint.get(f"detectors.{name}")
-                    )
+                    stored = before.fingerprint.get(f"detectors.{name}")
+                    compat.refuse_dropped_passes(begun[name], stored)
                 compat.keep_former_power(link, begun.values(), at_the_end)
         self.results.fingerprint = evaluation_fingerprint(self.job.link, self.job.detectors, probed)
         if not overwrite:

@@ -1,6 +1,6 @@
 """The first frames of an evaluation, written for ``nafdm-detect`` or for MATLAB."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,6 @@ from nafdm_torch import checks
 from nafdm_torch.errors import InputError
 from nafdm_torch.files.arrays import MAT_5_BYTES, Format, format_for, write_arrays
 from nafdm_torch.files.safe import check_size
-from nafdm_torch.frames import Frames
 from nafdm_torch.link import Link
 from nafdm_torch.recordings import as_arrays
 from nafdm_torch.simulation.blocks import Job
@@ -43,13 +42,13 @@ class Export:
 
     @torch.no_grad()
     def write(self, link: Link, points: Sequence[float], seed: int) -> None:
-        if self.path is not None and self.format is not None:
-            batches = [batch for snr in points for batch in self._first(Job(link, {}, seed), snr)]
-            write_arrays(self.path, as_arrays(link, batches), self.format)
-
-    def _first(self, job: Job, snr_db: float) -> Iterator[Frames]:
-        done = 0
-        while done < self.frames:
-            block = job.block_at(done)
-            yield job.draw(snr_db, block)[: self.frames - done]
-            done = block.stop
+        if self.format is None:
+            return
+        job, batches = Job(link, {}, seed), []
+        for snr in points:
+            done = 0
+            while done < self.frames:
+                block = job.block_at(done)
+                batches.append(job.draw(snr, block)[: self.frames - done])
+                done = block.stop
+        write_arrays(self.path, as_arrays(link, batches), self.format)

@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -25,6 +25,7 @@ from nafdm_torch.recordings.reading import Variables, read_variables, refuse_cla
 from nafdm_torch.runs.detection import detect_recording, estimate_recording
 
 File = str | os.PathLike[str] | None
+Part = TypeVar("Part")
 
 
 @dataclass(frozen=True)
@@ -94,12 +95,10 @@ def detect(
         arrays, channel = arrays | {"taps": channel.taps, "delays": channel.delays}, None
     if arrays and variables is not None:
         raise InputError(f"variables and {min(arrays)} are both set; put them into one mapping")
-    with section("channel"):
-        pulse = Pulse.chosen(**_keys("channel", channel, Pulse.chosen))
+    pulse = from_keys("channel", channel, Pulse.chosen)
     if not isinstance(convention, Convention):
-        with section("convention"):
-            convention = Convention(**_keys("convention", convention, Convention))
-    cutting = cutting_from(samples)
+        convention = from_keys("convention", convention, Convention)
+    cutting = from_keys("samples", samples, Cutting)
     if not isinstance(given := input, Variables):
         given = read_variables(input, cutting.type, arrays or variables)
     target = output_file(given, variables, output, output_dir, overwrite)
@@ -112,8 +111,9 @@ def detect(
     lacks_channel = link.pilot and not given.has_channel and Adapter(detector).needs_channel
     if lacks_channel and input is not given:
         detector = Receiver(link, detector).to(link.waveform.device)
-    estimates, streams = stage_for("estimation", detector) is not None, link.antennas.transmit
-    if unit_power is None and link.pilot and link.pilot.counts_symbols(link.data_symbols / streams):
+    estimates = stage_for("estimation", detector) is not None
+    each_stream = link.data_symbols / link.antennas.transmit
+    if unit_power is None and link.pilot and link.pilot.counts_symbols(each_stream):
         unit_power = "data"
     offset = 0.0 if carrier_offset is None else carrier_offset
     distorted = stage_for("compensation", detector) is not None
@@ -132,8 +132,10 @@ def detect(
             say(sentence)
 
     if estimates:
-        known = "noise_var" in given.arrays, aligned.reading.carrier_offset
-        written, summary = estimate_recording(recording, detector, link, convention, *known)
+        noise_given = "noise_var" in given.arrays
+        written, summary = estimate_recording(
+            recording, detector, link, convention, noise_given, aligned.reading.carrier_offset
+        )
     else:
         written, summary = detect_recording(recording, detector, link, not given.misfits_by_design)
     written |= aligned.written
@@ -144,16 +146,14 @@ def detect(
     return Detected(bits, logits, symbols, written, summary, told, target and target[0])
 
 
-def cutting_from(samples: Mapping[str, Any] | None) -> Cutting:
-    with section("samples"):
-        return Cutting(**_keys("samples", samples, Cutting))
-
-
-def _keys(name: str, given: Any, target: Any) -> dict[str, Any]:
-    if not isinstance(given or {}, Mapping):
-        raise InputError(f"{name} must be a mapping of {', '.join(accepted_options(target))}")
-    checks.check_keys(given or {}, accepted_options(target), name)
-    return {key: value for key, value in (given or {}).items() if value is not None}
+def from_keys(name: str, given: Any, make: Callable[..., Part]) -> Part:
+    """What ``make`` builds from the section ``name``, in which None stands for the default."""
+    keys, known = given or {}, accepted_options(make)
+    if not isinstance(keys, Mapping):
+        raise InputError(f"{name} must be a mapping of {', '.join(known)}")
+    checks.check_keys(keys, known, name)
+    with section(name):
+        return make(**{key: value for key, value in keys.items() if value is not None})
 
 
 def check_output_size(recording: Recording, link: Link, kind: Format | None) -> None:

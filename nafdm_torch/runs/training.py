@@ -4,7 +4,6 @@ import math
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,9 +21,9 @@ from nafdm_torch.receivers.compensator import learning_compensator
 from nafdm_torch.receivers.stage import innermost, stage_for
 from nafdm_torch.recordings import Convention, Reading, read_frames
 from nafdm_torch.stock import is_ours
-from nafdm_torch.training.checkpoints import read_checkpoint
+from nafdm_torch.training.checkpoints import stored_in
 from nafdm_torch.training.devices import on_device
-from nafdm_torch.training.fit import CHECKPOINT, Fitting, TrainingOutcome
+from nafdm_torch.training.fit import Fitting, TrainingOutcome
 from nafdm_torch.training.losses import LOSSES, AnyLoss, Misfit
 from nafdm_torch.training.module import DetectorTraining
 from nafdm_torch.training.optimizers import OPTIMIZERS, SCHEDULES, MakeOptimizer, MakeSchedule
@@ -34,7 +33,6 @@ from nafdm_torch.training.stored import StoredFrames
 Range = Sequence[float] | None
 Data = Frames | str | os.PathLike[str] | None
 
-VALIDATION_SNR_DB = (10.0, 15.0, 20.0, 25.0)
 # A validation point has the recipe's frames, or fewer if they would hold more samples than this.
 VALIDATION_SAMPLES = 2**20
 # On the paper's link, a few codewords in a hundred fail this far above Shannon's limit.
@@ -123,42 +121,31 @@ def train(
     elif data is not None:
         raise InputError("passes are trained on simulated codewords; leave data.file out")
     folder = None if output_dir is None else checks.path("output_dir", output_dir)
-    begun = stored_in(None if checks.flag("overwrite", overwrite) else folder)
+    begun = stored_in(folder, checks.flag("overwrite", overwrite))
     compensator = learning_compensator(detector)
-    usual = (
-        compensator.recipe if compensator else compat.recipe_for(type(innermost(detector)), begun)
-    )
+    inner = innermost(detector)
+    usual = compensator.recipe if compensator else compat.recipe_for(type(inner), begun)
     recipe = recipe or usual
     offset = link.constellation.snr_offset_db - _antenna_gain_db(link)
-    stored = _stored(
-        link,
-        data,
-        validation_data,
-        Reading(
-            frame_axis,
-            convention or Convention(),
-            getattr(link.channel, "pulse", None),
-            distorted=bool(compensator or link.hardware.blocks),
-        ),
-    )
-    drawn_only = {
-        "data.snr_db": snr_db,
-        "validation.snr_db": validation_snr_db,
-        "validation.frames": validation_frames,
-    }
-    for name in (name for name, value in drawn_only.items() if stored and value is not None):
-        raise InputError(f"{name} has no effect on stored frames; leave it out")
+    pulse = getattr(link.channel, "pulse", None)
+    distorted = bool(compensator or link.hardware.blocks)
+    reading = Reading(frame_axis, convention or Convention(), pulse, distorted=distorted)
+    stored = _stored(link, data, validation_data, reading)
+    if stored:
+        idle = "on stored frames; leave it out"
+        _refuse("data.snr_db", snr_db, idle)
+        _refuse("validation.snr_db", validation_snr_db, idle)
+        _refuse("validation.frames", validation_frames, idle)
     ranges = {"alpha": alpha, "speed_kmh": speed_kmh, "max_doppler": max_doppler, "kappa": kappa}
-    trained_at, validated_at = checks.snr_points("snr_db", recipe.snr_db), [*VALIDATION_SNR_DB]
+    trained_at = checks.snr_points("snr_db", recipe.snr_db)
+    validated_at = ValidationSettings.snr_db
     if link.code is not None:
         trained_at, validated_at = _waterfall(link.code_rate)
 
     def codewords(name: str, frames: Any) -> Any:
-        return (
-            frames
-            if link.code is None
-            else -(-checks.whole_number(name, frames, 1) // link.frames_per_codeword)
-        )
+        if link.code is None:
+            return frames
+        return -(-checks.whole_number(name, frames, 1) // link.frames_per_codeword)
 
     with section("data"):
         settings = DataSettings(
@@ -171,15 +158,11 @@ def train(
     validated_at = [snr + offset for snr in validated_at]
     own_range = snr_db is not None or (not link.code and trained_at != [*usual.snr_db])
     if own_range and not compat.training_is_former(begun):
-        validated_at = (
-            np.linspace(settings.snr_db[0], settings.snr_db[1], len(VALIDATION_SNR_DB))
-            .round(1)
-            .tolist()
-        )
+        low, high = settings.snr_db
+        validated_at = np.linspace(low, high, len(ValidationSettings.snr_db)).round(1).tolist()
     with section("validation"):
-        fitting = max(
-            1, VALIDATION_SAMPLES // (link.antennas.transmit * link.waveform.num_subcarriers)
-        )
+        symbols = link.antennas.transmit * link.waveform.num_subcarriers
+        fitting = max(1, VALIDATION_SAMPLES // symbols)
         validation = ValidationSettings(
             _given(validation_snr_db, validated_at),
             codewords("frames", _given(validation_frames, min(recipe.validation_frames, fitting))),
@@ -206,14 +189,9 @@ def train(
     if isinstance(module.loss, Misfit):
         if loss_from_layer is not None:
             no_effect("loss.from_layer", "with loss=misfit, which every turn gets")
-        _warn_if_never_trained(innermost(detector))
+        _warn_if_never_trained(inner)
     options = _trainer_options(link, recipe, steps, callbacks, dict(trainer or {}))
     return Fitting(module, folder, validation, options).run(overwrite)
-
-
-def stored_in(folder: Path | None) -> dict[str, Any] | None:
-    """The checkpoint of the run that the folder holds, if any."""
-    return read_checkpoint(path) if folder and (path := folder / CHECKPOINT).exists() else None
 
 
 def _warn_if_never_trained(network: nn.Module) -> None:
@@ -243,6 +221,11 @@ def _given(value: Any, default: Any) -> Any:
     return default if value is None else value
 
 
+def _refuse(name: str, value: Any, reason: str) -> None:
+    if value is not None:
+        raise InputError(f"{name} has no effect {reason}")
+
+
 def _chosen(name: str, choice: Any, known: Mapping[str, Any]) -> Any:
     if isinstance(choice, str):
         return known[checks.one_of(name, choice, known)]
@@ -262,13 +245,10 @@ def _stored(link: Link, data: Data, validation: Data, reading: Reading) -> Store
 
     if data is None:
         own = None if reading.convention == Convention() else reading.convention
-        for name, value in {
-            "validation.file": validation,
-            "data.frame_axis": reading.frame_axis,
-            "convention": own,
-        }.items():
-            if value is not None:
-                raise InputError(f"{name} has no effect without stored frames in data.file")
+        idle = "without stored frames in data.file"
+        _refuse("validation.file", validation, idle)
+        _refuse("data.frame_axis", reading.frame_axis, idle)
+        _refuse("convention", own, idle)
         return None
     held_out = None if validation is None else read("validation.file", validation)
     return StoredFrames.split(link, read("data.file", data), held_out)

@@ -120,11 +120,8 @@ class Job:
             each = wrong.unflatten(-1, (streams, -1)).sum(-1)
             tally = tally.with_streams(each, frames.channel.origin)
         losses = _logit_losses(frames, found, start)
-        return replace(
-            tally,
-            logit_losses=losses,
-            **_estimation_errors(detector, frames, found, not self.link.hardware.blocks),
-        )
+        sums = _estimation_errors(detector, frames, found, not self.link.hardware.blocks)
+        return replace(tally, logit_losses=losses, **sums)
 
 
 def _logit_losses(frames: Frames, found: Detection, start: int) -> bit_metric.Losses:

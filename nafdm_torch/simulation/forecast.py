@@ -54,22 +54,16 @@ def forecast(
     """What to say if detectors at these costs, in seconds a frame, may take hours; else nothing."""
 
     def seconds(name: str, frames: int) -> float:
-        done = [tallies.get((name, snr)) for snr in points]
-        open_ = [
-            tally.frames if tally else 0
-            for tally in done
-            if not (tally and stop.reached(tally, job))
-        ]
-        return costs[name] * sum(max(0, frames - count) for count in open_)
+        done = [tallies.get((name, snr), Tally()) for snr in points]
+        left = (max(0, frames - tally.frames) for tally in done if not stop.reached(tally, job))
+        return costs[name] * sum(left)
 
     most = {name: seconds(name, stop.max_frames) for name in costs}
     if sum(most.values()) < LONG_SECONDS:
         return ""
     fewest = min(stop.frame_errors or math.inf, stop.max_frames)
-    least, slowest = (
-        sum(seconds(name, int(fewest)) for name in costs),
-        max(most, key=most.__getitem__),
-    )
+    least = sum(seconds(name, int(fewest)) for name in costs)
+    slowest = max(most, key=most.__getitem__)
     span = f"about {duration(least)}"
     if fewest < stop.max_frames:
         span = f"from {duration(least)} to {duration(sum(most.values()))}, as errors come"

@@ -9,7 +9,6 @@ from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.io import CheckpointIO
 
 from nafdm_torch.compat import runs as compat
-from nafdm_torch.detectors.common.weights import same_shapes
 from nafdm_torch.errors import InputError, ResultWarning
 from nafdm_torch.files.tensors import (
     read_tensors,
@@ -21,29 +20,25 @@ from nafdm_torch.training.best import out_of_time, timers
 
 FORMAT = "nafdm-torch checkpoint"
 FORMAT_VERSION = 2
+CHECKPOINT = "checkpoints/last.ckpt"
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
     """The content, in the present format whichever it was written in."""
     content = read_tensors(path, FORMAT, FORMAT_VERSION)
+    if content["format_version"] != 1:
+        return content
     try:
-        return (
-            compat.checkpoint_from_format_1(content) if content["format_version"] == 1 else content
-        )
+        return compat.checkpoint_from_format_1(content)
     except (KeyError, TypeError, ValueError, IndexError) as error:
         raise InputError(f"{path} is damaged: {error!r}") from error
 
 
-def run_differences(
-    stored: dict[str, Any], run: dict[str, Any], state: dict[str, Any], max_steps: int
-) -> list[str]:
-    """Where a checkpoint is not of the described run, whose module has this ``state``."""
-    found = compat.training_differences(stored, run)
-    if not found and not same_shapes(state, stored["state_dict"]):
-        found.append("a network of other sizes")
-    if stored["global_step"] > max_steps:
-        found.append(f"{stored['global_step']} steps done (now trainer.max_steps={max_steps})")
-    return found
+def stored_in(folder: Path | None, overwrite: bool = False) -> dict[str, Any] | None:
+    """The checkpoint that a run in this folder goes on from, if any."""
+    if folder is None or overwrite or not (folder / CHECKPOINT).exists():
+        return None
+    return read_checkpoint(folder / CHECKPOINT)
 
 
 class AtomicCheckpoints(CheckpointIO):

@@ -18,7 +18,7 @@ from nafdm_torch import checks
 from nafdm_torch.compat import runs as compat
 from nafdm_torch.description import describe_callable
 from nafdm_torch.detectors.common.origin import noted
-from nafdm_torch.detectors.common.weights import StoredDetector, save_detector
+from nafdm_torch.detectors.common.weights import StoredDetector, same_shapes, save_detector
 from nafdm_torch.errors import InputError, ResultWarning
 from nafdm_torch.files.safe import owning
 from nafdm_torch.identity.fingerprints import Findings
@@ -26,6 +26,7 @@ from nafdm_torch.receivers.stage import innermost
 from nafdm_torch.state import keeping_modes
 from nafdm_torch.training import checkpoints
 from nafdm_torch.training.best import KeepBest
+from nafdm_torch.training.checkpoints import CHECKPOINT
 from nafdm_torch.training.identity import (
     compare_fingerprints,
     other_start,
@@ -34,7 +35,7 @@ from nafdm_torch.training.identity import (
 from nafdm_torch.training.module import DetectorTraining
 from nafdm_torch.training.monitor import RUNS, Monitor
 from nafdm_torch.training.progress import Forecast, StepProgress
-from nafdm_torch.training.ranges import by_config_key
+from nafdm_torch.training.ranges import PARTS
 from nafdm_torch.training.scalars import Scalars, flattened
 from nafdm_torch.training.settings import ValidationSettings
 from nafdm_torch.training.trainer import (
@@ -46,7 +47,7 @@ from nafdm_torch.training.trainer import (
 from nafdm_torch.training.validation import Validation
 
 log = logging.getLogger("nafdm_torch")
-WEIGHTS, CHECKPOINT = "weights.pt", "checkpoints/last.ckpt"
+WEIGHTS = "weights.pt"
 
 
 @dataclass(frozen=True)
@@ -178,8 +179,8 @@ class Fitting:
 
     def _open(self, folder: Path, overwrite: bool) -> None:
         """Start a run in the folder, take over the one that it holds, or refuse it."""
-        if not overwrite and (folder / CHECKPOINT).exists():
-            return self._resume(folder)
+        if stored := checkpoints.stored_in(folder, overwrite):
+            return self._resume(folder, stored)
         if overwrite:
             logs = [folder.glob(f"tensorboard/{run}/events.out.*") for run in RUNS]
             self.saver.replaced = [*chain(*logs), folder / WEIGHTS]
@@ -195,9 +196,8 @@ class Fitting:
             "fingerprint": training_fingerprint(self.module, self.theirs, start, self.max_steps),
         }
 
-    def _resume(self, folder: Path) -> None:
-        module, stored = self.module, checkpoints.read_checkpoint(folder / CHECKPOINT)
-        given = module.detector
+    def _resume(self, folder: Path, stored: dict[str, Any]) -> None:
+        module, given = self.module, self.module.detector
         if stored["first_format"] == 1:
             # Such a run ends as its release would have ended it, so its results still hold.
             self.keep, module.loss_from_layer = "last", None
@@ -218,7 +218,12 @@ class Fitting:
     def _compare(self, stored: dict[str, Any], folder: Path) -> Findings:
         module, before = self.module, stored.get("fingerprint")
         state = copy.deepcopy(module.state_dict())
-        if found := checkpoints.run_differences(stored, self.description, state, self.max_steps):
+        found = compat.training_differences(stored, self.description)
+        if not found and not same_shapes(state, stored["state_dict"]):
+            found.append("a network of other sizes")
+        if (done := stored["global_step"]) > self.max_steps:
+            found.append(f"{done} steps done (now trainer.max_steps={self.max_steps})")
+        if found:
             return Findings(found)
         start, steps = (before["start"], before["steps"]) if before else (state, self.max_steps)
         now = training_fingerprint(module, self.theirs, start, steps)
@@ -237,7 +242,7 @@ class Fitting:
             self.keeper.load_state_dict(stored["callbacks"][self.keeper.state_key])
 
     def _train(self) -> None:
-        module, done, path = self.module, self.saver.step, self.saver.path
+        module, done = self.module, self.saver.step
         if done and self.trainer.is_global_zero:
             log.warning("Resuming from step %d of %d.", done, self.max_steps)
         leading = {"detector": {}, "optimizer": {}, "steps": self.max_steps, "data": {}}
@@ -247,6 +252,7 @@ class Fitting:
         if self.monitor:
             self.monitor.open(self.trainer, done, settings)
         device = module.link.waveform.device
+        resumed = self.saver.path if done else None
         with quiet_lightning(), keeping_modes(module), torch.enable_grad():
             # Layers that the user froze within a network in train mode stay frozen.
             module.link.train()
@@ -254,24 +260,23 @@ class Fitting:
                 module.detector.train()
             # What does not learn keeps its statistics too, and does not drop out.
             resting, inner = [*module.link.hardware.blocks.values()], innermost(module.detector)
-            if inner is not module.detector and not any(
-                p.requires_grad for p in inner.parameters()
-            ):
+            learns = any(value.requires_grad for value in inner.parameters())
+            if inner is not module.detector and not learns:
                 resting.append(inner)
             for part in resting:
                 part.eval()
                 warnings.filterwarnings("ignore", ".*module.s. in eval mode at the start")
             try:
-                self.trainer.fit(module, ckpt_path=path if done else None, weights_only=True)
+                self.trainer.fit(module, ckpt_path=resumed, weights_only=True)
             except InputError:
                 if self.keeper.weights:
                     module.load_state_dict(self.keeper.weights)
                 raise
             finally:
                 module.to(device).zero_grad()
-        if self.saver.step == done and path is not None and path.exists():
+        if self.saver.step == done and (stored := checkpoints.stored_in(self.folder)):
             # The ranks were spawned, and their callbacks are copies of ours.
-            self._take_over(checkpoints.read_checkpoint(path))
+            self._take_over(stored)
 
     def _why_unfinished(self) -> str:
         if self.trial:
@@ -285,10 +290,12 @@ class Fitting:
             before = StoredDetector.read(path).trained_for.get("training", {})
             if (before.get("steps"), before.get("kept_step", steps)) == (steps, kept):
                 return path
-        link, parts = self.module.link, ("data", "optimizer", "schedule", "loss", "seed", "trainer")
+        module, link = self.module, self.module.link
+        parts = ("data", "optimizer", "schedule", "loss", "seed", "trainer")
         recipe = {key: self.description[key] for key in parts} | {"steps": steps, "kept_step": kept}
-        facts = {"training": recipe, "ranges": by_config_key(self.module.data.ranges)}
-        save_detector(self.module.detector, path, link.describe() | facts, link)
+        ranges = {f"{PARTS[key]}.{key}": list(ends) for key, ends in module.data.ranges.items()}
+        facts = {"training": recipe, "ranges": ranges}
+        save_detector(module.detector, path, link.describe() | facts, link)
         return path
 
 

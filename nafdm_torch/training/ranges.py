@@ -32,10 +32,6 @@ def check_ranges(link: Link, ranges: Ranges) -> None:
             _with_option(link, name, end)
 
 
-def by_config_key(ranges: Ranges) -> dict[str, list[float]]:
-    return {f"{PARTS[name]}.{name}": list(ends) for name, ends in ranges.items()}
-
-
 @contextmanager
 def varied(
     link: Link, detector: nn.Module, ranges: Ranges, positions: Sequence[float]

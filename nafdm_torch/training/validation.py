@@ -35,6 +35,7 @@ class Piece(NamedTuple):
     position: float
 
 
+@dataclass
 class ValidationSet:
     """Frames at each SNR of the settings, or else the stored ones, in pieces that fit in memory.
 
@@ -42,21 +43,21 @@ class ValidationSet:
     for ``"nmse"``, or the loss ``"misfit"``.
     """
 
-    def __init__(
-        self,
-        link: Link,
-        settings: ValidationSettings,
-        seed: int,
-        ranges: Ranges,
-        stored: Frames | None,
-        least_precision: torch.dtype,
-        ranked_by: str,
-    ) -> None:
-        self.link, self.settings, self.seed, self.ranges = link, settings, seed, ranges
-        self.stored, self.least_precision, self.ranked_by = stored, least_precision, ranked_by
+    link: Link
+    settings: ValidationSettings
+    seed: int
+    ranges: Ranges
+    stored: Frames | None
+    least_precision: torch.dtype
+    ranked_by: str
+
+    def __post_init__(self) -> None:
+        settings, stored = self.settings, self.stored
         self.names = [f"{snr:g} dB" for snr in settings.snr_db] if stored is None else ["stored"]
         total = settings.frames if stored is None else len(stored)
-        step = min(frames_at_once(link), -(-total // LINKS_IN_A_RANGE) if ranges else total)
+        step = min(
+            frames_at_once(self.link), -(-total // LINKS_IN_A_RANGE) if self.ranges else total
+        )
         firsts = range(0, total, step)
         self.pieces = [
             Piece(point, number, first, min(step, total - first), number / max(len(firsts) - 1, 1))
