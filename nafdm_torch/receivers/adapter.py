@@ -80,9 +80,8 @@ class Adapter:
         if not self.needs_channel:
             return self(Reception(link.transmitter, frames.received, frames.noise_var), trace)
         received, channel, noise_var = frames.observation
-        return self(
-            Reception(link.transmitter, received, noise_var, channel, has_pilot=False), trace
-        )
+        seen = Reception(link.transmitter, received, noise_var, channel, has_pilot=False)
+        return self(seen, trace)
 
     def __call__(self, seen: Reception, trace: bool = False) -> Detection:
         """With ``trace``, the answer has at least one layer.
@@ -118,9 +117,8 @@ class Adapter:
             raise InputError(f"the receiver {self.name} must be told noise_var")
         shape, dtype = noise_var.shape, weights_precision(self.module) or received.dtype
         received = received.flatten(0, len(shape) - 1).to(dtype, copy=True)
-        answer = self.module(
-            received, noise_var.flatten().to(dtype.to_real(), copy=True), **options
-        )
+        noise_var = noise_var.flatten().to(dtype.to_real(), copy=True)
+        answer = self.module(received, noise_var, **options)
         return self._read(answer, sender, (len(received), sender.data_symbols), trace, shape)
 
     def _call_detector(

@@ -1,7 +1,5 @@
 """The classical baseline on real radios."""
 
-from typing import Any
-
 import torch
 from torch import Tensor, nn
 
@@ -33,6 +31,7 @@ class Canceller(Compensator):
     """
 
     needs = "hardware"
+    stored_keys = ("turns",)
 
     def __init__(self, link: Link, detector: nn.Module, turns: int = 8) -> None:
         radio, size = link.hardware, link.waveform.num_samples
@@ -85,10 +84,6 @@ class Canceller(Compensator):
 
     def take_values(self, stored: StoredDetector) -> None:
         """All its values follow from the link."""
-
-    @classmethod
-    def stored_options(cls, stored: StoredDetector, **given: Any) -> dict[str, Any]:
-        return {"turns": stored.detector["turns"]} | given
 
 
 def _linear_part(output: Tensor, given: Tensor) -> tuple[complex, float]:

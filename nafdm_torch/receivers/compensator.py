@@ -2,10 +2,9 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -29,15 +28,6 @@ from nafdm_torch.waveforms.ici import squared_magnitude
 IMPAIRMENTS = ("amplifier", "oscillator")
 # A frame that a turn has moved by less than this share of its noise gains nothing from another.
 SETTLED = 0.1
-
-
-class Turn(NamedTuple):
-    """One call of the detector, on the ``rows`` of a flat batch that have not left yet."""
-
-    rows: Tensor
-    cleaned: Tensor
-    added_noise: Tensor
-    found: Detection
 
 
 class Compensator(Stage):
@@ -162,13 +152,18 @@ class Compensator(Stage):
                 return self.adapted(detector)(now)
 
         total, count = torch.zeros_like(noise_var), torch.zeros_like(noise_var)
-        with _frozen([] if self.amplifier is None else [*self.amplifier.parameters()]):
+        weights = [] if self.amplifier is None else self.amplifier.parameters()
+        frozen = [value.requires_grad_(False) for value in weights if value.requires_grad]
+        try:
             ideal = self.gain(noise_var) * seen.channel.apply(samples)
             for rows, cleaned, added, _ in self._turns(detect, seen, offset):
                 left, noise = self._power(cleaned - ideal[rows]), noise_var[rows]
                 cost = (added / noise).log1p() + left / (noise + added) - 1
                 total = total.index_add(0, rows, cost)
                 count[rows] += 1
+        finally:
+            for value in frozen:
+                value.requires_grad_()
         return (of_models + total / count).view(shape)
 
     def _turns(
@@ -176,8 +171,11 @@ class Compensator(Stage):
         detect: Callable[[Reception], Detection],
         seen: Reception,
         offset: Tensor | None = None,
-    ) -> Iterator[Turn]:
-        """``offset`` stands in for the learned carrier offset."""
+    ) -> Iterator[tuple[Tensor, Tensor, Tensor, Detection]]:
+        """Of each turn: the rows that are left, their cleaned frames, added noise and answer.
+
+        ``offset`` stands in for the learned carrier offset.
+        """
         received, like = seen.received, seen.received.real
         gain, power = self.gain(like), self._power(received)
         if seen.channel is not None:
@@ -185,18 +183,22 @@ class Compensator(Stage):
         if self.phase is not None:
             offset = self.phase.carrier_offset if offset is None else offset
             received = turned_back(received, offset)
-        rows, before = torch.arange(len(received), device=like.device), None
-        cleaned, distortion, moved = received, torch.zeros_like(received), power
+        rows = torch.arange(len(received), device=like.device)
+        cleaned, distortion = received, torch.zeros_like(received)
+        before, moved = None, power  # The decisions of the last turn, and how far it moved a frame.
         phases = like.new_zeros(len(received), received.shape[-1])
         added = self.log_first_noise.to(like).exp() * power
-        for number, values in enumerate([*self._schedule().to(like), None]):
+        scales = self.log_doubt_scale, self.log_residual_scale, self.log_logit_scale
+        schedule = torch.stack([self.log_floor, *scales, self.log_damping], -1).exp()
+        for number, values in enumerate([*schedule.to(like), None]):
             noise_var = None if seen.noise_var is None else seen.noise_var + added
             rough = seen.rough or not (number or values is None)
             found = detect(seen._replace(received=cleaned, noise_var=noise_var, rough=rough))
-            yield Turn(rows, cleaned, added, found)
+            yield rows, cleaned, added, found
             if values is None:
                 return
-            bits, logits, channel = found.bits, found.logits.to(like), seen.channel or found.channel
+            bits, logits = found.bits, found.logits.to(like)
+            channel = seen.channel or found.channel
             noise_var = found.noise_var if seen.noise_var is None else seen.noise_var
             if channel is None or noise_var is None:
                 raise InputError(
@@ -227,10 +229,6 @@ class Compensator(Stage):
             residual = (self._power(turned - expected) - noise_var).clamp_min(0)
             added = power * (floor + doubt_scale * doubt) + residual_scale * residual
 
-    def _schedule(self) -> Tensor:
-        scales = self.log_doubt_scale, self.log_residual_scale, self.log_logit_scale
-        return torch.stack([self.log_floor, *scales, self.log_damping], -1).exp()
-
     def _mean_frame(self, seen: Reception, logits: Tensor) -> tuple[Tensor, Tensor]:
         """The mean samples, and about the mean variance of a symbol ``[B]``."""
         qam = self.constellation
@@ -248,16 +246,6 @@ def learning_compensator(receiver: nn.Module) -> Compensator | None:
     """The one among the receiver's stages, unless its values are all frozen."""
     found = stage_for(Compensator.role, receiver)
     return found if found and any(v.requires_grad for v in found.own_parameters()) else None
-
-
-@contextmanager
-def _frozen(values: list[nn.Parameter]) -> Iterator[None]:
-    learning = [value.requires_grad_(False) for value in values if value.requires_grad]
-    try:
-        yield
-    finally:
-        for value in learning:
-            value.requires_grad_()
 
 
 def _with_rows(rows: Tensor, whole: Tensor, part: Tensor) -> Tensor:

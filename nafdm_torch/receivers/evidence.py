@@ -61,9 +61,8 @@ class PilotEvidence:
     def _covariance_times(self, rows: Tensor) -> Tensor:
         framing, basis, total = self.framing, self.basis, torch.zeros_like(rows)
         waveform, weights = framing.waveform, basis.tones.square().mean(0).tolist()
-        is_data = (
-            torch.zeros(waveform.num_subcarriers).index_fill(0, framing.subcarriers, 1).to(rows)
-        )
+        is_data = torch.zeros(waveform.num_subcarriers).index_fill(0, framing.subcarriers, 1)
+        is_data = is_data.to(rows)
         # All streams have their data on the same subcarriers.
         powers = self.powers.view(basis.streams, -1).sum(0).tolist()
         for delay, power in zip(basis.stream_delays, powers, strict=True):
@@ -80,7 +79,8 @@ class PilotEvidence:
         echoes, levels = self.echoes.to(seen), self.levels.to(seen.device)
         weights = 1 / (noise_var[:, None] + power[:, None] * levels)
         gram = (echoes.conj() * weights[:, None]) @ echoes.T
-        return Evidence(_loaded(gram, RIDGE), (seen * weights) @ echoes.mH)
+        gram.diagonal(dim1=-2, dim2=-1).add_(RIDGE)
+        return Evidence(gram, (seen * weights) @ echoes.mH)
 
 
 @as_written
@@ -105,13 +105,8 @@ def frame_evidence(basis: TapBasis, sent: Tensor, received: Tensor, noise_var: T
         blocks = blocks.flatten(0, 1).unflatten(-1, (count, count))
         gram[:, tap:, :, tap] = blocks.mH
         gram[:, tap, :, tap:] = blocks.transpose(1, 2)
-    rounding = (
-        math.sqrt(taps * count) * 8 * torch.finfo(received.dtype).eps * basis.size / noise_var
-    )
-    gram = _loaded(gram.flatten(1, 2).flatten(2), RIDGE + rounding.detach()[:, None])
+    epsilon = torch.finfo(received.dtype).eps
+    rounding = math.sqrt(taps * count) * 8 * epsilon * basis.size / noise_var
+    gram = gram.flatten(1, 2).flatten(2)
+    gram.diagonal(dim1=-2, dim2=-1).add_(RIDGE + rounding.detach()[:, None])
     return Evidence(gram, (matched.flatten(1) / noise_var[:, None]).to(gram))
-
-
-def _loaded(gram: Tensor, load: Tensor | float) -> Tensor:
-    gram.diagonal(dim1=-2, dim2=-1).add_(load)
-    return gram

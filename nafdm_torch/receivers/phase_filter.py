@@ -41,9 +41,7 @@ class PhaseFilter(nn.Module):
         widths = products.real.new_full((batch,), size / 32)
         mean = products.sum(-1, keepdim=True)
         walk = (_smoothed(products, widths, 1.0) * mean.conj()).angle()
-        return offset, turned_back(received, offset) * _each(
-            walk.mean(-1, keepdim=True) - walk, received
-        )
+        return offset, _turned(turned_back(received, offset), walk.mean(-1, keepdim=True) - walk)
 
     def forward(
         self,
@@ -73,7 +71,7 @@ class PhaseFilter(nn.Module):
         change = _smoothed(products.sum(1), width, shape) * _phasors(-phases)
         change = torch.where(change == 0, 1, change).angle()
         phases = phases + (1 + torch.tanh(boost * doubt))[:, None] * change
-        return phases, received * _each(-phases, received)
+        return phases, _turned(received, -phases)
 
 
 def _smoothed(products: Tensor, widths: Tensor, shape: Tensor | float) -> Tensor:
@@ -93,9 +91,9 @@ def turned_back(frames: Tensor, offset: Tensor) -> Tensor:
     return frames * _phasors(offset.to(like) * time * (-2 * math.pi / size))
 
 
-def _each(phases: Tensor, frames: Tensor) -> Tensor:
-    """The phasors ``[B, N]`` for each antenna of the frames."""
-    return _phasors(phases if frames.ndim == 2 else phases[:, None])
+def _turned(frames: Tensor, phases: Tensor) -> Tensor:
+    """All antennas by the same phases ``[B, N]``."""
+    return frames * _phasors(phases if frames.ndim == 2 else phases[:, None])
 
 
 def _phasors(phases: Tensor) -> Tensor:

@@ -20,8 +20,7 @@ from nafdm_torch.errors import InputError, no_effect
 from nafdm_torch.link import Link
 from nafdm_torch.pilots import Framing
 from nafdm_torch.receivers.adapter import Reception
-from nafdm_torch.receivers.estimator import ChannelEstimate
-from nafdm_torch.receivers.estimator_calls import EstimatorAdapter, Inputs, stored_estimator
+from nafdm_torch.receivers.estimator import ChannelEstimate, EstimatorAdapter, stored_estimator
 from nafdm_torch.receivers.evidence import Evidence, PilotEvidence, frame_evidence
 from nafdm_torch.receivers.resolution import ESTIMATES, usual_estimates
 from nafdm_torch.receivers.sparse import SparseEstimator
@@ -96,7 +95,7 @@ class Receiver(Stage):
         self._estimating, self.estimator = EstimatorAdapter(estimator), estimator
         self.unknowns = Unknowns(link, power_profile)
         self.basis = self.unknowns.basis
-        usual = usual_estimates(link, lambda: self.pilot_evidence)
+        usual = usual_estimates(link, self.unknowns)
         wanted = usual if estimates is None else estimates
         count = checks.whole_number("estimates", wanted, 2, checks.MAX_LAYERS) if joint else 1
         described = getattr(estimator, "describe", partial(describe, estimator))()
@@ -133,20 +132,19 @@ class Receiver(Stage):
     def run(self, seen: Reception, detect: Detect, trace: bool) -> Detection:
         """The answer has the estimate in ``channel``. With ``trace``, each estimate has a layer."""
         if not len(received := seen.received):
-            one = Reception(
-                seen.transmitter,
-                received.new_zeros(1, *received.shape[1:]),
-                received.real.new_ones(1),
-            )
+            silence = received.new_zeros(1, *received.shape[1:])
+            one = Reception(seen.transmitter, silence, received.real.new_ones(1))
             return combined([self.run(one, detect, False)], lambda tensor: tensor[:0])
         parts = self.unknowns.parts(len(received))
         return joined([self._run_part(seen.part(part), detect, trace) for part in parts])
 
     def _run_part(self, seen: Reception, detect: Detect, trace: bool) -> Detection:
         seen = seen._replace(noise_var=self._noise(seen)) if seen.noise_var is None else seen
-        answers = list(
-            self._estimates(self._adapted_estimator(), detect, seen, self._schedule(), trace)
-        )
+        # A row for each estimate. The first has only the scale on its error.
+        parts = self.log_logit_scale, self.log_variance_scale, self.log_damping, self.log_boost
+        later = torch.nn.functional.pad(torch.stack(parts, -1), (0, 0, 1, 0))
+        schedule = torch.cat([later, self.log_error_scale[:, None]], -1).exp()
+        answers = list(self._estimates(self._adapted_estimator(), detect, seen, schedule, trace))
         found = replace(answers[-1], noise_var=seen.noise_var)
         if not trace:
             return found
@@ -157,12 +155,6 @@ class Receiver(Stage):
     def _adapted_estimator(self) -> EstimatorAdapter:
         same = self._estimating.module is self.estimator
         return self._estimating if same else EstimatorAdapter(self.estimator)
-
-    def _schedule(self) -> Tensor:
-        """For each estimate: scales on logits and variance, damping, boost, the error's scale."""
-        parts = self.log_logit_scale, self.log_variance_scale, self.log_damping, self.log_boost
-        later = torch.nn.functional.pad(torch.stack(parts, -1), (0, 0, 1, 0))
-        return torch.cat([later, self.log_error_scale[:, None]], -1).exp()
 
     def _estimates(
         self,
@@ -186,7 +178,10 @@ class Receiver(Stage):
             else:
                 sent, doubt = self._mean_frame(seen, logit_scale * found.logits.to(noise))
                 doubt = unknowns.for_each_row(doubt)
-                felt = (doubt * _stream_shares(coefficients, basis.streams)).sum(1)
+                powers = squared_magnitude(coefficients.detach())
+                powers = powers.view(len(noise), basis.streams, -1).sum(-1)
+                shares = (powers / powers.sum(1, keepdim=True)).nan_to_num(1 / basis.streams)
+                felt = (doubt * shares).sum(1)
                 disturbed = noise + variance_scale * rows.power * felt
                 evidence = frame_evidence(basis, sent, rows.received, disturbed)
                 step = damping * (1 + torch.tanh(boost * doubt))
@@ -194,7 +189,8 @@ class Receiver(Stage):
             fresh, error, state = self._estimate(estimator, evidence, rows, sent, state)
             coefficients = coefficients + step[..., None] * (fresh - coefficients)
             channel = unknowns.channel(coefficients)
-            assumed = unknowns.for_each_frame((noise + error_scale * error) * scale**2)
+            of_rows = (noise + error_scale * error) * scale**2
+            assumed = of_rows.view(-1, self.antennas.receive).mean(1)
             found = detect(seen._replace(channel=channel, noise_var=assumed), trace)
             yield replace(found, channel=channel)
 
@@ -203,20 +199,17 @@ class Receiver(Stage):
     ) -> ChannelEstimate:
         """With the coefficients in the unit of the frames, and the error in that of the rows."""
         powers = rows.power[:, None] * self.unknowns.powers.to(rows.power)
-        given = Inputs(evidence, self.basis, powers, state, rows.received, rows.noise_var, sent)
-        coefficients, error, state = estimator(given)
+        coefficients, error, state = estimator(evidence, self.basis, powers, state, rows, sent)
         coefficients = coefficients.to(rows.received) * rows.scale[:, None, None]
         return ChannelEstimate(coefficients, error.to(rows.noise_var), state)
 
     def _mean_frame(self, seen: Reception, logits: Tensor) -> tuple[Tensor, Tensor]:
         """The mean samples under the data's logits, and each stream's variance ``[B, T]``."""
-        qam, sender = self.constellation, seen.transmitter
+        qam, layout = self.constellation, self.layout
         scores = prior_scores(qam, logits.clamp(-MAX_PRIOR, MAX_PRIOR), logits)
-        means, variance = prior_moments(qam, scores, self.layout.streams)
-        share = (
-            self.layout.amplitude**2 * len(self.layout.subcarriers) / self.waveform.num_subcarriers
-        )
-        return sender.modulate(means), share * variance
+        means, variance = prior_moments(qam, scores, layout.streams)
+        share = layout.amplitude**2 * len(layout.subcarriers) / self.waveform.num_subcarriers
+        return seen.transmitter.modulate(means), share * variance
 
     @torch.no_grad()
     def _noise(self, seen: Reception) -> Tensor:
@@ -275,9 +268,3 @@ class Receiver(Stage):
             raise InputError("the detection holds no estimate; pass what this receiver returned")
         floor = self.unknowns.model_error * found.channel.power()
         return paths_in(found.channel, self.basis, torch.maximum(found.noise_var, floor))
-
-
-def _stream_shares(coefficients: Tensor, streams: int) -> Tensor:
-    """Of each row's power, ``[B R, T]``."""
-    powers = squared_magnitude(coefficients.detach()).view(len(coefficients), streams, -1).sum(-1)
-    return (powers / powers.sum(1, keepdim=True)).nan_to_num(1 / streams)

@@ -1,8 +1,6 @@
 """Whether a pilot can resolve the channels that its receiver allows for."""
 
 import warnings
-from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,6 +11,7 @@ from nafdm_torch.pilots import SuperimposedPilot
 from nafdm_torch.pilots.chirps import of_streams
 from nafdm_torch.receivers.assumed import AssumedChannel
 from nafdm_torch.receivers.evidence import PilotEvidence, frame_evidence
+from nafdm_torch.receivers.unknowns import Unknowns
 from nafdm_torch.transmitter import Transmitter
 
 # At this SNR, 40 dB, what an estimate misses is the layout's fault.
@@ -26,21 +25,13 @@ ESTIMATES, DISTURBED_ESTIMATES, SWAMPED_ESTIMATES = 3, 6, 12
 DISTURBED, SWAMPED = 0.03, 0.2
 
 
-class Misses(NamedTuple):
+@torch.no_grad()
+def misses(sender: Transmitter, evidence: PilotEvidence) -> tuple[float, float]:
     """Shares of the channel's power, as the data meet it, that the best linear estimate misses.
 
-    Attributes:
-        alone: If the pilot were sent without data.
-        among_data: In a whole frame.
+    The first is for a pilot that is sent without data, and the second for a whole frame. Paths are
+    equally likely at every Doppler in the range.
     """
-
-    alone: float
-    among_data: float
-
-
-@torch.no_grad()
-def misses(sender: Transmitter, evidence: PilotEvidence) -> Misses:
-    """For paths that are equally likely at every Doppler in the range."""
     framing, basis, like = evidence.framing, evidence.basis, evidence.echoes
     symbols = framing.picked(framing.constellation.map(framing.filling, like.dtype))
     data = (sender.modulate(symbols.to(like)) - framing.samples.to(like))[None]
@@ -54,37 +45,30 @@ def misses(sender: Transmitter, evidence: PilotEvidence) -> Misses:
         left = torch.linalg.solve(torch.eye(len(prior)).to(like) + prior @ gram, prior)
         return ((felt.mT * left).sum() / (felt.mT * prior).sum()).real.item()
 
-    return Misses(missed(0 * one), missed(one))
+    return missed(0 * one), missed(one)
 
 
-def usual_estimates(link: Link, evidence: Callable[[], PilotEvidence]) -> int:
+def usual_estimates(link: Link, unknowns: Unknowns) -> int:
     """How many joint estimation makes. It warns of a pilot that cannot resolve the channel."""
     assert link.pilot is not None and link.layout is not None
-    if not (ways := link.pilot.ways_to_resolve(link.waveform, link.layout.spread)):
-        return DISTURBED_ESTIMATES if isinstance(link.pilot, SuperimposedPilot) else ESTIMATES
-    missed = misses(link.transmitter, evidence())
-    _warn_if_unresolved(link, missed, ways)
-    if link.antennas.transmit > 1 and missed.among_data > SWAMPED:
-        return SWAMPED_ESTIMATES
-    return DISTURBED_ESTIMATES if missed.among_data > DISTURBED else ESTIMATES
-
-
-def _warn_if_unresolved(link: Link, missed: Misses, ways: list[str]) -> None:
-    """A leak needs a channel that is truly as fast. For a file, nu_max may be a mere default."""
-    assert link.pilot is not None and link.layout is not None
     spread = link.layout.spread
+    if not (ways := link.pilot.ways_to_resolve(link.waveform, spread)):
+        return DISTURBED_ESTIMATES if isinstance(link.pilot, SuperimposedPilot) else ESTIMATES
+    alone, among_data = misses(link.transmitter, unknowns.pilot_evidence)
+    # A leak needs a channel that is truly as fast. For a file, nu_max may be a mere default.
     by_default = isinstance(link.channel, AssumedChannel) and link.pilot.max_doppler is None
-    if missed.alone > MOST_ALONE:
-        share, cause = missed.alone, "different paths give it the same echo"
-    elif missed.among_data > MOST_AMONG_DATA and not by_default:
-        share, cause = missed.among_data, "the data leak into its echoes"
-    else:
-        return
-    warnings.warn(
-        f"the pilot cannot resolve {len(spread.delays)} taps with Dopplers up to "
-        f"{spread.max_doppler:.3g}{of_streams(link.pilot)}: {cause}, so it misses "
-        f"{100 * share:.0f} % of such a channel even without noise. Set {', or '.join(ways)}. If "
-        "your channel is milder, lower pilot.max_doppler or pilot.max_delay",
-        SettingWarning,
-        stacklevel=4,
-    )
+    if (ambiguous := alone > MOST_ALONE) or (among_data > MOST_AMONG_DATA and not by_default):
+        share, cause = among_data, "the data leak into its echoes"
+        if ambiguous:
+            share, cause = alone, "different paths give it the same echo"
+        warnings.warn(
+            f"the pilot cannot resolve {len(spread.delays)} taps with Dopplers up to "
+            f"{spread.max_doppler:.3g}{of_streams(link.pilot)}: {cause}, so it misses "
+            f"{100 * share:.0f} % of such a channel even without noise. Set {', or '.join(ways)}. "
+            "If your channel is milder, lower pilot.max_doppler or pilot.max_delay",
+            SettingWarning,
+            stacklevel=3,
+        )
+    if link.antennas.transmit > 1 and among_data > SWAMPED:
+        return SWAMPED_ESTIMATES
+    return DISTURBED_ESTIMATES if among_data > DISTURBED else ESTIMATES

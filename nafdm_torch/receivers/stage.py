@@ -55,6 +55,8 @@ class Stage(Described, HasTransmitter):
     role: ClassVar[str] = ""
     #: The part of a link's description that it cannot be rebuilt without.
     needs: ClassVar[str] = "waveform"
+    #: The options in a file that its constructor is given again. None is all of them.
+    stored_keys: ClassVar[tuple[str, ...] | None] = None
     is_stage = True
 
     def __init__(self, link: Link, detector: nn.Module) -> None:
@@ -119,10 +121,12 @@ class Stage(Described, HasTransmitter):
     def in_order(self) -> tuple[list["Stage"], Adapter]:
         """The stages as they run, and what is inside the last.
 
-        One with a ``forward`` of its own is called through that, as a detector is.
+        One with hooks or a ``forward`` of its own is called through that, as a detector is.
         """
         stages, inner = [self], self.detector
-        while isinstance(inner, Stage) and may_stand_in(inner, ["forward"]) and not _hooks(inner):
+        while isinstance(inner, Stage) and may_stand_in(inner, ["forward"]):
+            if inner._forward_hooks or inner._forward_pre_hooks:
+                break
             place = next((n for n, outer in enumerate(stages) if inner.goes_round(outer)), None)
             stages.insert(len(stages) if place is None else place, inner)
             inner = inner.detector
@@ -151,19 +155,14 @@ class Stage(Described, HasTransmitter):
             raise InputError(f"a {type(self).__name__} {way} as (received, {', '.join(names)})")
         if channel is None:
             frame = (self.antennas.receive, size) if self.antennas.is_array else (size,)
-            shape, received, variance = flat_frames(
-                frame, received, 0 if noise_var is None else noise_var
-            )
+            variance = 0 if noise_var is None else noise_var
+            shape, received, variance = flat_frames(frame, received, variance)
             noise_var = None if noise_var is None else variance
         else:
             channel = self.waveform.behind_prefix(channel)
-            shape, (received, channel, noise_var) = Observation.of(
-                size, received, channel, noise_var
-            )
-            if has_pilot and sender.framing:
-                received, channel, noise_var = sender.framing.with_pilot(
-                    received, channel, noise_var
-                )
+            shape, frames = Observation.of(size, received, channel, noise_var)
+            framing = sender.framing if has_pilot else None
+            received, channel, noise_var = framing.with_pilot(*frames) if framing else frames
         if not received.sum().isfinite():
             raise InputError("received holds NaN or infinite values")
         if prior is not None:
@@ -247,7 +246,8 @@ class Stage(Described, HasTransmitter):
     @classmethod
     def stored_options(cls, stored: StoredDetector, **given: Any) -> dict[str, Any]:
         """The constructor's arguments after the link and the detector, where none is ``given``."""
-        return {k: v for k, v in stored.detector.items() if k not in ("class", INNER)} | given
+        keys = cls.stored_keys or [key for key in stored.detector if key not in ("class", INNER)]
+        return {key: stored.detector[key] for key in keys} | given
 
 
 def _through(stage: Stage, detect: Detect, seen: Reception, trace: bool) -> Detection:
@@ -258,10 +258,6 @@ def _through(stage: Stage, detect: Detect, seen: Reception, trace: bool) -> Dete
             "Detection, such as the one that detect gives"
         )
     return found
-
-
-def _hooks(module: nn.Module) -> bool:
-    return bool(module._forward_hooks or module._forward_pre_hooks)
 
 
 def stages_of(module: nn.Module) -> list[Stage]:

@@ -12,7 +12,7 @@ from nafdm_torch.errors import InputError, no_effect
 from nafdm_torch.link import Link
 from nafdm_torch.receivers.canceller import Canceller
 from nafdm_torch.receivers.compensator import Compensator
-from nafdm_torch.receivers.estimator_calls import trained_estimator
+from nafdm_torch.receivers.estimator import trained_estimator
 from nafdm_torch.receivers.receiver import Receiver
 from nafdm_torch.receivers.stage import Stage, nested
 from nafdm_torch.receivers.turbo import TurboReceiver
@@ -69,19 +69,16 @@ def staged(
     elif compensation != "none":
         detector = stage(Canceller, {"turns": 1} if compensation == "noise" else given("turns"))
     before = trained[Receiver].detector["estimation"] if Receiver in trained else "perfect"
-    options = {"estimation": keys.get("estimation", before)} | given(*ESTIMATION_KEYS)
-    if (
-        checks.one_of("estimation", options["estimation"], ("perfect", "pilot", "joint"))
-        != "perfect"
-    ):
-        if Receiver in trained and options["estimation"] != before:
+    estimation = keys.get("estimation", before)
+    if checks.one_of("estimation", estimation, ("perfect", "pilot", "joint")) != "perfect":
+        options = {"estimation": estimation} | given(*ESTIMATION_KEYS)
+        if Receiver in trained and estimation != before:
             # The receiver's own values fit one estimation, but its estimator serves both.
             estimator = trained_estimator(trained[Receiver], options.get("estimator"))
             options["estimator"] = "sparse" if estimator is None else estimator
-        detector = stage(Receiver, options, options["estimation"] == before)
-    usual = (
-        trained[TurboReceiver].detector["passes"] if TurboReceiver in trained and link.code else 1
-    )
+        detector = stage(Receiver, options, estimation == before)
+    has_passes = TurboReceiver in trained and link.code
+    usual = trained[TurboReceiver].detector["passes"] if has_passes else 1
     if (passes := checks.whole_number("passes", keys.get("passes", usual), 1)) > 1:
         if TurboReceiver in trained and "prior_scale" in keys:
             no_effect(f"{name}.prior_scale", "beside weights that were trained with passes")

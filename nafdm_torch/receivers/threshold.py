@@ -51,11 +51,11 @@ class ThresholdEstimator(ChannelEstimator):
         gains, error = evidence.matched.new_zeros(count, most), real.new_zeros(count)
         active, fit = torch.arange(count, device=real.device), _Fit(evidence, basis)
         for number in range(1, most + 1):
-            score, tap, doppler = fit.strongest(
-                fit.residual(*(p[active] for p in (gains, taps, dopplers)))
-            )
+            residual = fit.residual(gains[active], taps[active], dopplers[active])
+            score, tap, doppler = fit.strongest(residual)
             above = score > self.threshold
-            active, tap, doppler, fit = active[above], tap[above], doppler[above], fit[above]
+            active, tap, doppler = active[above], tap[above], doppler[above]
+            fit.keep(above)
             if not len(active):
                 break
             taps[active, number - 1], dopplers[active, number - 1] = tap, doppler
@@ -79,10 +79,8 @@ def paths_in(channel: Channel, basis: TapBasis, noise_var: Tensor) -> Paths:
         noise_var = noise_var[..., None, None].expand(channel.batch_shape)
     power = channel.power().flatten().double().clamp_min(1e-300)
     scale, weight = power.sqrt()[:, None], (basis.size * power / noise_var.flatten())[:, None]
-    known, weight = (
-        basis.coefficients(channel).reshape(len(power), -1) / scale,
-        weight.nan_to_num(1, 1),
-    )
+    known = basis.coefficients(channel).reshape(len(power), -1) / scale
+    weight = weight.nan_to_num(1, 1)
     evidence = Evidence(torch.diag_embed(weight.expand(known.shape)) + 0j, known * weight)
     gains, *rest = ThresholdEstimator()(evidence, basis, power).state
     order = gains.abs().argsort(dim=1, descending=True, stable=True)
@@ -100,18 +98,16 @@ def _columns(basis: TapBasis, taps: Tensor, dopplers: Tensor) -> Tensor:
 class _Fit:
     """Paths against the evidence of a flat batch."""
 
-    def __init__(self, evidence: Evidence, basis: TapBasis, energies: Tensor | None = None) -> None:
-        (self.gram, self.matched), self.basis = evidence, basis
-        self.tones = basis.tones.to(self.gram.device)
-        if energies is None:
-            own = self.gram.real.reshape(-1, *basis.shape, *basis.shape).diagonal(dim1=1, dim2=3)
-            squares = (self.tones[:, :, None] * self.tones[:, None]).flatten(1)
-            energies = own.permute(0, 3, 1, 2).flatten(2) @ squares.T
-        self.energies = energies
+    def __init__(self, evidence: Evidence, basis: TapBasis) -> None:
+        self.gram, self.matched = evidence
+        self.basis, self.tones = basis, basis.tones.to(self.gram.device)
+        own = self.gram.real.reshape(-1, *basis.shape, *basis.shape).diagonal(dim1=1, dim2=3)
+        squares = (self.tones[:, :, None] * self.tones[:, None]).flatten(1)
+        self.energies = own.permute(0, 3, 1, 2).flatten(2) @ squares.T
 
-    def __getitem__(self, frames: Tensor) -> "_Fit":
-        evidence = Evidence(self.gram[frames], self.matched[frames])
-        return _Fit(evidence, self.basis, self.energies[frames])
+    def keep(self, frames: Tensor) -> None:
+        self.gram, self.matched = self.gram[frames], self.matched[frames]
+        self.energies = self.energies[frames]
 
     def residual(self, gains: Tensor, taps: Tensor, dopplers: Tensor) -> Tensor:
         """The matched filter's output ``[B, L, Q]``, with these paths cancelled."""

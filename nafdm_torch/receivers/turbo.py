@@ -40,6 +40,7 @@ class TurboReceiver(Stage):
     """
 
     role, needs = "passes", "code"
+    stored_keys = ("passes",)
 
     def __init__(
         self,
@@ -78,10 +79,6 @@ class TurboReceiver(Stage):
                 f"received has shape {[*shape, *frame]}, but a codeword is [..., {wanted}]"
             )
 
-    @classmethod
-    def stored_options(cls, stored: StoredDetector, **given: Any) -> dict[str, Any]:
-        return {"passes": stored.detector["passes"]} | given
-
     def take_values(self, stored: StoredDetector) -> None:
         """With fewer passes than were trained, those of the first ones."""
         own = dict(self.named_parameters(recurse=False))
@@ -94,7 +91,8 @@ class TurboReceiver(Stage):
             raise InputError("passes take no prior, since the decoder gives them theirs")
         qam, scales = self.constellation, self.log_detector_scale.exp()
         frames, like = self.code.length // self.code.frame_bits, seen.received.real
-        active, layers, estimate = torch.arange(len(like), device=like.device), [], None
+        active = torch.arange(len(like), device=like.device)
+        layers, estimate = [], None
         latest: dict[str, Any] = {}
         # Values that no codeword of the batch reaches get a gradient too, of zero.
         nothing = 0 * torch.cat([*self.parameters(recurse=False)]).sum().to(like)
@@ -105,13 +103,14 @@ class TurboReceiver(Stage):
                 handed = scale.to(own) * own
                 with charged(free):  # A detector without passes is counted without its decoder too.
                     decoded = self.code.decode_soft(handed.unflatten(0, (-1, frames)))
-                parts = {"handed": handed, "logits": decoded.logits.flatten(0, 1)}
+                logits = decoded.logits.flatten(0, 1)
+                parts = {"handed": handed, "logits": logits, "payload": decoded.payload}
                 if found.budget_hit is not None:
                     parts["budget_hit"] = found.budget_hit
                 if found.channel is not None and found.noise_var is not None:
                     estimate = found.channel
                     parts |= {"taps": estimate.taps, "noise_var": found.noise_var}
-                parts["payload"], words = decoded.payload, active[::frames] // frames
+                words = active[::frames] // frames
                 for key, part in parts.items():
                     rows = words if key == "payload" else active
                     latest[key] = latest[key].index_put((rows,), part) if number else part

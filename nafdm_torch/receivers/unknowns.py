@@ -103,10 +103,6 @@ class Unknowns:
         """``[B, ...]`` to ``[B R, ...]``."""
         return values.repeat_interleave(self.antennas.receive, 0)
 
-    def for_each_frame(self, values: Tensor) -> Tensor:
-        """The mean over the antennas: ``[B R]`` to ``[B]``."""
-        return values.view(-1, self.antennas.receive).mean(1)
-
     def channel(self, coefficients: Tensor) -> Channel:
         """The channels of B frames, from ``[B R, L, Q]``."""
         rows, basis = self.basis.channel(coefficients), self.basis
