@@ -37,7 +37,10 @@ RENAMED = {
     "cli.plot": {name: f"reporting.overlay:{name}" for name in ("find_runs", "overlay")},
     "detectors.common.base": {"Detector.check_antennas": "check_link"},
     "detectors.common.weights": {"closest_shipped": "detectors.common.pretrained:closest_shipped"},
-    "detectors.weights": {"closest_shipped": "detectors.common.pretrained:closest_shipped"},
+    "detectors.weights": {
+        "closest_shipped": "detectors.common.pretrained:closest_shipped",
+        "rebuild": "description:rebuild",
+    },
     "kernels.equalizer": {"equalize": "kernels.equalizer:solve_frame"},
     "link": {"Link.frames_per_block": "frames_per_codeword"},
     "pilots.framing": {"Framing.slots": "subcarriers"},
