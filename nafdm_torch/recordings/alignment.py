@@ -55,9 +55,8 @@ def align(
     periods = cutting.periods(len(vector), lengths)
     searches = [Synchroniser(vector, link, receiver, period, *known) for period in periods]
     finds = [(found, search) for search in searches if (found := search.find())]
-    under_other_keys = partial(
-        _gain_of_another_pilot, reading, variables, link, stage_for("estimation", receiver)
-    )
+    estimating = stage_for("estimation", receiver)
+    under_other_keys = partial(_gain_of_another_pilot, reading, variables, link, estimating)
     if not finds:
         if any(search.pilot_shows() for search in searches) or under_other_keys():
             return Alignment(reading, ("Could not tell the start and the carrier offset.",))

@@ -8,7 +8,7 @@ measured, on frames simulated with the same channels and noise.
 import copy
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 from typing import Any, NamedTuple
@@ -93,24 +93,22 @@ def diagnose(
     return diagnosis.verdict("carrier_offset" if has_offset_key else "any carrier offset")
 
 
+@dataclass
 class _Diagnosis:
-    def __init__(
-        self,
-        few: Recording,
-        convention: Convention,
-        waveform: Waveform,
-        qam: QAM,
-        framing: Framing | None,
-        floor: float,
-    ) -> None:
-        self.framing, self.floor = framing, floor
-        self.few, self.waveform, self.qam = few, waveform, qam
+    few: Recording
+    convention: Convention
+    waveform: Waveform
+    qam: QAM
+    framing: Framing | None
+    floor: float
+
+    def __post_init__(self) -> None:
         # Four standard deviations of the mean power of this much noise.
-        self.scatter = 4 / math.sqrt(math.prod(few.received.shape))
-        self.present: Settings = {f"convention.{key}": getattr(convention, key) for key in CHOICES}
-        self.present |= {"modulation.labels": qam.labels}
-        if waveform.chirp_rates():
-            self.present["waveform.prefix"] = waveform.prefix
+        self.scatter = 4 / math.sqrt(math.prod(self.few.received.shape))
+        self.present: Settings = {f"convention.{k}": getattr(self.convention, k) for k in CHOICES}
+        self.present["modulation.labels"] = self.qam.labels
+        if self.waveform.chirp_rates():
+            self.present["waveform.prefix"] = self.waveform.prefix
         self.as_read = self.trial(self.present)
 
     def verdict(self, offset: str) -> str:

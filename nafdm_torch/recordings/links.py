@@ -30,9 +30,8 @@ def recorded_link(
     pilot, exported = _with_grid_of(variables, pilot), variables.link
     # A data file must not choose what gets imported.
     parts = [(exported or {}).get(key) or {} for key in ("waveform", "modulation", "pilot")]
-    if exported is None or not all(
-        is_ours(str(part["class"])) for part in parts if "class" in part
-    ):
+    classes = [str(part["class"]) for part in parts if "class" in part]
+    if exported is None or not all(map(is_ours, classes)):
         paper = DoublySelectiveChannel()
         margin = 0 if pulse is None or pilot is None else pulse.margin
         longest = 0 if pilot is None else pilot.max_delay
@@ -42,10 +41,8 @@ def recorded_link(
         link = Link(waveform, qam, channel, pilot=pilot, antennas=antennas)
         if exported is None and not _agrees_with_grid(variables, link):
             which = "pilot.file is set" if isinstance(pilot, GridPilot) else "pilot=grid is not set"
-            message = f"{variables.source}: pilot_symbols and data_mask describe another pilot"
-            warnings.warn(
-                f"{message}, and are not read since {which}", SettingWarning, stacklevel=2
-            )
+            problem = "pilot_symbols and data_mask describe another pilot, and are not read since"
+            warnings.warn(f"{variables.source}: {problem} {which}", SettingWarning, stacklevel=2)
         return link
     try:
         sent = rebuild(exported["waveform"], Waveform), QAM(**exported["modulation"])

@@ -72,7 +72,26 @@ def pilot_problem(
         suspected: Whether something is known to be wrong.
     """
     keys, twin = fitting_keys(recording, link, receiver, suspected)
-    return _advice(keys, twin, carrier_offset) if keys else ""
+    if not keys:
+        return ""
+
+    def listed(keys: Keys) -> str:
+        if "carrier_offset" in keys and carrier_offset is not None:
+            keys = keys | {"carrier_offset": keys["carrier_offset"] + carrier_offset}
+        elif "carrier_offset" in keys:
+            rest = listed({key: value for key, value in keys.items() if key != "carrier_offset"})
+            turn = f"exp(-j 2 pi b n / N) with b = {keys['carrier_offset']:g}"
+            return ", ".join(filter(None, [rest, f"save each frame multiplied by {turn}"]))
+        return " ".join(["set"] * bool(keys) + [f"{key}={value:g}" for key, value in keys.items()])
+
+    what = ["another pilot"] * any(key.startswith("pilot.") for key in keys)
+    what += ["a carrier offset"] * ("carrier_offset" in keys)
+    text = f"the frames fit {' and '.join(what)}. Nothing was switched; {listed(keys)}"
+    if twin is not None:
+        other = listed(twin).removeprefix("set ")
+        text += f" (or else {other}: only the true bits can tell the two apart)"
+    text += " and run again."
+    return text + " Positions count from 0, so MATLAB's are 1 more." * ("pilot.position" in keys)
 
 
 @torch.no_grad()
@@ -101,26 +120,6 @@ def fitting_keys(
             if keys := search.keys_for(view):
                 return keys, search.twin(view, keys)
     return {}, None
-
-
-def _advice(keys: Keys, twin: Keys | None, carrier_offset: float | None) -> str:
-    def listed(keys: Keys) -> str:
-        if "carrier_offset" in keys and carrier_offset is not None:
-            keys = keys | {"carrier_offset": keys["carrier_offset"] + carrier_offset}
-        elif "carrier_offset" in keys:
-            rest = listed({key: value for key, value in keys.items() if key != "carrier_offset"})
-            turn = f"exp(-j 2 pi b n / N) with b = {keys['carrier_offset']:g}"
-            return ", ".join(filter(None, [rest, f"save each frame multiplied by {turn}"]))
-        return " ".join(["set"] * bool(keys) + [f"{key}={value:g}" for key, value in keys.items()])
-
-    what = ["another pilot"] * any(key.startswith("pilot.") for key in keys)
-    what += ["a carrier offset"] * ("carrier_offset" in keys)
-    text = f"the frames fit {' and '.join(what)}. Nothing was switched; {listed(keys)}"
-    if twin is not None:
-        other = listed(twin).removeprefix("set ")
-        text += f" (or else {other}: only the true bits can tell the two apart)"
-    text += " and run again."
-    return text + " Positions count from 0, so MATLAB's are 1 more." * ("pilot.position" in keys)
 
 
 def keys_for_width(link: Link, width: float) -> str:

@@ -193,11 +193,12 @@ class Synchroniser:
 
     def _refined(self, place: Place, numbers: Tensor, finest: float) -> Place:
         """Downhill, in ever smaller steps of the offset."""
-        cost, step = self._cost(place, numbers), STEP
+        cost, step = self._costs(place, numbers).mean().item(), STEP
         while step >= finest:
             moves = [(0, step), (0, -step)] * (self.offset is None)
             moves += [(1, 0.0), (-1, 0.0)] * (self.start is None and step == STEP)
-            tried = [(self._cost(near := place.moved(*move), numbers), near) for move in moves]
+            neighbours = [place.moved(*move) for move in moves]
+            tried = [(self._costs(near, numbers).mean().item(), near) for near in neighbours]
             if tried and (best := min(tried))[0] < cost - ALIKE / 10:
                 cost, place = best
             else:
@@ -260,9 +261,6 @@ class Synchroniser:
         noise = self._left(scrambled(several, generator_for(Stream.ANALYSIS, 0)))
         return noise.mean() - self._left(frames), max(noise.std().item(), 0.01)
 
-    def _cost(self, place: Place, numbers: Tensor) -> float:
-        return self._costs(place, numbers).mean().item()
-
     def _costs(self, place: Place, numbers: Tensor) -> Tensor:
         return self._left(self._frames(place, numbers))
 
@@ -282,9 +280,8 @@ class Synchroniser:
         frames = torch.stack([self._read(end - size, end, whole=True) for end in ends.tolist()])
         frames = waveform.without_prefixes(turned(frames, -place.offset))
         power = squared_magnitude(frames).mean((1, 2), keepdim=True)
-        noise = torch.randn(
-            frames.shape, dtype=frames.dtype, generator=generator_for(Stream.ANALYSIS, 1)
-        )
+        generator = generator_for(Stream.ANALYSIS, 1)
+        noise = torch.randn(frames.shape, dtype=frames.dtype, generator=generator)
         frames = torch.where(power > 0, frames / power.sqrt(), noise).to(torch.complex64)
         return frames.view(-1, *self.link.received_shape).to(waveform.device)
 
