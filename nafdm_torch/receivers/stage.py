@@ -220,9 +220,11 @@ class Stage(Described, HasTransmitter):
         *stages, last = nested(stored)
         sent, needs = stored.trained_for, {locate(one.detector["class"]).needs for one in stages}
         for part in needs - sent.keys():
+            # No description is enough to build a radio's blocks again.
+            other = ", or save it with trained_for=link.describe()" * (part != "hardware")
             raise InputError(
                 f"{stored.path} does not say which {part} it is for; build it yourself and call "
-                "load_weights, or save it with trained_for=link.describe()"
+                f"load_weights{other}"
             )
         powers = next(filter(None, (one.detector.get("powers") for one in stages)), None)
         link = described_link(waveform, qam, sent.get("pilot"), powers, sent.get("antennas"))

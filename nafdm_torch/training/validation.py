@@ -55,9 +55,8 @@ class ValidationSet:
         settings, stored = self.settings, self.stored
         self.names = [f"{snr:g} dB" for snr in settings.snr_db] if stored is None else ["stored"]
         total = settings.frames if stored is None else len(stored)
-        step = min(
-            frames_at_once(self.link), -(-total // LINKS_IN_A_RANGE) if self.ranges else total
-        )
+        most = -(-total // LINKS_IN_A_RANGE) if self.ranges else total
+        step = min(frames_at_once(self.link), most)
         firsts = range(0, total, step)
         self.pieces = [
             Piece(point, number, first, min(step, total - first), number / max(len(firsts) - 1, 1))
