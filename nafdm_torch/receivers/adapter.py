@@ -55,7 +55,8 @@ class Reception(NamedTuple):
 
 
 class Adapter:
-    """
+    """Calls any module as ``(seen, trace)``, and checks its answer.
+
     Attributes:
         needs_channel: False for a receiver. Without an attribute of that name, a module is one if
             its second argument is named ``noise_var``.

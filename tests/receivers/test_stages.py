@@ -137,3 +137,13 @@ def test_the_command_keeps_a_users_stage_from_a_file(run, refused):
     run("evaluate", *keys, "baselines=false", "output_dir=out")
     assert nt.Results.read("out").detectors["unfolded_vamp"]["class"] == "outsiders.Cautious"
     assert "holds a Cautious" in refused("evaluate", *keys, "detectors.unfolded_vamp.passes=2")
+
+
+def test_a_canceller_is_not_rebuilt_and_the_advice_works(link, tmp_path):
+    saved = nt.Canceller(link, on(link, nt.UnfoldedVAMP, iterations=2))
+    nn.init.constant_(saved.detector.log_damping, -0.25)
+    nt.save_detector(saved, path := tmp_path / "w.pt", link.describe())
+    with pytest.raises(nt.InputError, match=r"hardware.*call load_weights$"):
+        nt.load_detector(path)
+    again = nt.load_weights(nt.Canceller(link, on(link, nt.UnfoldedVAMP, iterations=2)), path)
+    assert torch.equal(again.detector.log_damping, saved.detector.log_damping)
