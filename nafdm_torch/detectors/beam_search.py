@@ -13,7 +13,7 @@ from nafdm_torch.channels import Channel
 from nafdm_torch.constellation import QAM
 from nafdm_torch.detectors.common.beam import MAX_MISFIT, Beam, Rivals
 from nafdm_torch.detectors.common.costs import Cost, Steps
-from nafdm_torch.detectors.common.detection import Detection, combined, joined
+from nafdm_torch.detectors.common.detection import Detection
 from nafdm_torch.detectors.common.learned import LearnedDetector, per_layer
 from nafdm_torch.detectors.common.observation import Observation
 from nafdm_torch.detectors.common.sweep import Sweep, has_chirps, least_width
@@ -37,17 +37,11 @@ class BeamSearch(LearnedDetector):
 
     With M^H M = F^H F + sigma^2 I for a triangular M, and z = M^-H F^H r, the symbol i adds
     |z_i - sum_j M_ij x_j|^2 / sigma^2 - |x_i|^2 to a path's metric. That is the path's exact
-    likelihood with the undecided symbols taken as Gaussian. An easy frame keeps one path. A frame
-    that needs more than ``max_paths``, or fits badly, is searched again from its other end, and is
-    marked in ``budget_hit`` if that leaves the doubt.
+    likelihood with the undecided symbols taken as Gaussian. ``docs/search.md`` explains the windows
+    of long frames, the retries of frames in doubt, ``budget_hit`` and the logits.
 
-    A long frame is searched in stretches. With chirps each has a window and a small factor of its
-    own. Any other waveform needs the factor of the whole frame, which is cubic in N.
-
-    A logit is the lead of the best path over the best rival with the other bit, whether that was
-    kept to the end or dropped on the way. Learned: a scale for either kind of rival, and how far
-    to trust a frame whose list was full. None of that changes a decision without a prior.
-    Where the answer fits badly, its logits shrink by as much.
+    Learned: a scale for the rivals that were kept, one for those that were dropped, and how far to
+    trust a frame whose list was full. None of that changes a decision without a prior.
 
     Args:
         max_paths: The most paths that are kept.
@@ -87,18 +81,10 @@ class BeamSearch(LearnedDetector):
         return self._shaped(self.search(seen, prior, compiled), prior)
 
     def run_compiled(self, seen: Observation, delicate: Tensor, prior: Tensor | None) -> Detection:
-        if seen.received.dtype == torch.complex128 or not delicate.any():
-            return self._shaped(self.search(seen, prior, True), prior)
-        # Frame by frame, so that no frame's answer depends on which others share its batch.
-        order, parts = delicate.int().argsort(stable=True), []
-        groups = order.tensor_split([len(order) - int(delicate.sum())])
-        for frames, dtype in zip(groups, (torch.complex64, torch.complex128), strict=True):
-            if len(frames):
-                known = None if prior is None else prior[frames]
-                found = self.search(seen.part(frames).to(dtype), known, True)
-                parts.append(self._shaped(Rivals(*(part.float() for part in found)), known))
-        back = order.argsort()
-        return combined([joined(parts)], lambda values: values[back])
+        def search(part: Observation, frames: slice | Tensor) -> Rivals:
+            return self.search(part, None if prior is None else prior[frames], True)
+
+        return self._shaped(Rivals(*seen.by_precision(delicate, search)), prior)
 
     def cost(self, steps: Steps) -> Cost:
         """Of the first sweep, with one path."""

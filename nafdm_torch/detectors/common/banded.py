@@ -30,8 +30,9 @@ class Blocks(NamedTuple):
     onward: Tensor
 
 
-def solve(samples: Tensor, channel: ArrayChannel, noise_var: Tensor) -> tuple[Tensor, Tensor]:
-    """M^-1 samples ``[B, T, N]``, and each stream's part of tr(M^-1) ``[B, T]``."""
+def solve(received: Tensor, channel: ArrayChannel, noise_var: Tensor) -> tuple[Tensor, Tensor]:
+    """M^-1 H_T^H r ``[B, T, N]``, and each stream's part of tr(M^-1) ``[B, T]``."""
+    samples = channel.adjoint(received)
     size, streams, diagonals = channel.num_samples, channel.num_streams, _diagonals(channel)
     reach = diagonals.shape[1] - 1
     count = 1 << max(0, (size // max(reach, SHORTEST_BLOCK // streams, 1)).bit_length() - 1)

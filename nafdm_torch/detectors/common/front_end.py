@@ -1,14 +1,14 @@
-"""The MMSE equaliser on a flat batch: its precision, its backend and its gradients."""
+"""The MMSE equaliser on a flat batch: its backend and its gradients."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from nafdm_torch.channels import ArrayChannel, Channel
+from nafdm_torch.channels import ArrayChannel
 from nafdm_torch.channels.array import as_array
 from nafdm_torch.detectors.common import banded
-from nafdm_torch.detectors.common.observation import Observation, conditioned
+from nafdm_torch.detectors.common.observation import Observation
 from nafdm_torch.stock import kernel_may_run
 from nafdm_torch.transforms import as_written, needs_plain_torch
 from nafdm_torch.waveforms import Waveform
@@ -16,47 +16,27 @@ from nafdm_torch.waveforms import Waveform
 
 def mmse_symbols(waveform: Waveform, seen: Observation, backend: str) -> tuple[Tensor, Tensor]:
     """``[B, K]``, and each stream's mean squared error ``[B, T]``."""
-    seen, delicate = conditioned(seen)
-    dtype = seen.received.dtype
-    if dtype == torch.complex128 or not delicate.any():
-        return _in_one_precision(waveform, seen, backend)
-    # Frame by frame, so that no frame's answer depends on which others share its batch.
-    symbols = seen.received.new_empty(seen.symbols_shape(waveform))
-    mse = seen.noise_var.new_empty(len(symbols), seen.channel.num_streams)
-    for chosen, working in ((~delicate, dtype), (delicate, torch.complex128)):
-        if chosen.any():
-            part, error = _in_one_precision(waveform, seen.part(chosen).to(working), backend)
-            symbols[chosen], mse[chosen] = part.to(dtype), error.to(mse.dtype)
-    return symbols, mse
-
-
-def _in_one_precision(waveform: Waveform, seen: Observation, backend: str) -> tuple[Tensor, Tensor]:
     channel, crowding, slots = as_array(seen.channel), waveform.crowding, waveform.prefixed_slots
     received = seen.received.reshape(len(seen.noise_var), *channel.received_shape)
     loading = seen.noise_var * crowding
     seen = Observation(received, channel, loading)
     inputs = received, channel.taps, loading
-    compiled = backend != "torch" and received.is_cpu and not needs_plain_torch(*inputs)
     if whole := not slots and kernel_may_run(backend, [waveform], *inputs):
         from nafdm_torch.kernels import front_end, tables
 
     if whole and tables.is_compact(waveform):
         symbols, traces = front_end.solve(*seen, waveform)
     else:
-        samples, traces = _time_samples(*(seen.by_slot(slots) if slots else seen), compiled)
+        bodies, within, noise_var = seen.by_slot(slots) if slots else seen
+        if backend != "torch" and received.is_cpu and not needs_plain_torch(*inputs):
+            samples, traces = _Solve.apply(bodies, within.cyclic_taps(), noise_var, within.delays)
+        else:
+            samples, traces = banded.solve(bodies, as_array(within), noise_var)
         if slots:
             samples = slots.from_frames(samples)
             traces = traces.unflatten(0, (-1, slots.number)).sum(1)
         symbols = waveform.demodulate(samples if crowding == 1 else crowding * samples)
     return symbols.flatten(1), loading[:, None] * traces / waveform.kept_samples
-
-
-def _time_samples(
-    received: Tensor, channel: Channel, loading: Tensor, compiled: bool
-) -> tuple[Tensor, Tensor]:
-    if compiled:
-        return _Solve.apply(received, channel.cyclic_taps(), loading, channel.delays)
-    return banded.solve(channel.adjoint(received), as_array(channel), loading)
 
 
 class _Solve(torch.autograd.Function):
@@ -115,8 +95,7 @@ def _differentiable_backward(
     """Through the torch path, for second derivatives."""
 
     def solve(received: Tensor, taps: Tensor, noise_var: Tensor) -> tuple[Tensor, Tensor]:
-        channel = ArrayChannel(taps, delays)
-        return banded.solve(channel.adjoint(received), channel, noise_var)
+        return banded.solve(received, ArrayChannel(taps, delays), noise_var)
 
     outputs, pull_back, *_ = torch.func.vjp(solve, *inputs)
     pairs = zip(outputs, slopes, strict=True)

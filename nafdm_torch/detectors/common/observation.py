@@ -58,12 +58,23 @@ class Observation(NamedTuple):
         noise_var = self.noise_var.to(dtype.to_real())
         return Observation(self.received.to(dtype), self.channel.to(dtype), noise_var)
 
-    def divided_by(self, scale: float) -> "Observation":
-        channel = self.channel.with_taps(self.channel.taps / scale)
-        return Observation(self.received / scale, channel, self.noise_var / scale**2)
-
     def part(self, index: slice | Tensor) -> "Observation":
         return Observation(self.received[index], self.channel[index], self.noise_var[index])
+
+    def by_precision(
+        self, delicate: Tensor, work: Callable[["Observation", slice | Tensor], Sequence[Tensor]]
+    ) -> Sequence[Tensor]:
+        """``work(part, its index)``, done in double for the ``delicate`` frames and rounded back.
+
+        Frame by frame, so that no frame's answer depends on which others share its batch.
+        """
+        if self.received.dtype == torch.complex128 or not delicate.any():
+            return work(self, slice(None))
+        groups = (~delicate, torch.complex64), (delicate, torch.complex128)
+        parts = [work(self.part(index).to(dtype), index) for index, dtype in groups if index.any()]
+        back = delicate.int().argsort(stable=True).argsort()
+        found = (torch.cat(same)[back] for same in zip(*parts, strict=True))
+        return [one.to(self.received if one.is_complex() else self.noise_var) for one in found]
 
     def given_to(
         self,
@@ -117,11 +128,10 @@ def channel_scale(power: Tensor) -> float:
     be one, since that scales without rounding.
     """
     count, mean = len(power), power.detach().double().mean().item()
+    if not 0 < mean < math.inf:
+        return 1.0
     # Even on one Rayleigh tap, the mean of B frames leaves this range once in 1e12 batches at most.
-    if (
-        not 0 < mean < math.inf
-        or min(1 / 16, 1e-12 ** (1 / count) / math.e) <= mean <= 4 + 24 / count
-    ):
+    if min(1 / 16, 1e-12 ** (1 / count) / math.e) <= mean <= 4 + 24 / count:
         return 1.0
     nearest = 4.0 ** round(math.log(mean, 4))
     return math.sqrt(nearest if abs(math.log(mean / nearest)) < 3 / math.sqrt(count) else mean)
@@ -139,7 +149,9 @@ def conditioned(
     """
     power = seen.channel.power()
     if to_unit_scale and (scale := channel_scale(power)) != 1:
-        seen, power = seen.divided_by(scale), power / scale**2
+        channel = seen.channel.with_taps(seen.channel.taps / scale)
+        seen = Observation(seen.received / scale, channel, seen.noise_var / scale**2)
+        power = power / scale**2
     weakest = strongest = power = power * seen.channel.num_antennas
     # Telling the streams apart is slow, and matters only where their sum is above a limit.
     limit = min(max_snr, single_precision_snr)

@@ -5,9 +5,9 @@ from torch import Tensor
 
 from nafdm_torch import checks
 from nafdm_torch.channels import Channel
-from nafdm_torch.detectors.common import front_end
 from nafdm_torch.detectors.common.costs import charged_frames
-from nafdm_torch.detectors.common.observation import Observation
+from nafdm_torch.detectors.common.front_end import mmse_symbols
+from nafdm_torch.detectors.common.observation import Observation, conditioned
 from nafdm_torch.errors import InputError
 from nafdm_torch.transforms import as_written
 from nafdm_torch.waveforms import Waveform
@@ -124,7 +124,10 @@ class LinearSystem:
         backend = checks.one_of("backend", backend, ("auto", "torch"))
         shape, seen = Observation.of(channel.num_samples, received, channel, noise_var)
         with charged_frames(self.waveform, seen.channel, lambda steps: steps.equalizer):
-            symbols, mse = front_end.mmse_symbols(self.waveform, seen, backend)
+            seen, delicate = conditioned(seen)
+            symbols, mse = seen.by_precision(
+                delicate, lambda part, _: mmse_symbols(self.waveform, part, backend)
+            )
         symbols = symbols.reshape(*shape, self.num_symbols)
         if scales is not None:
             symbols = symbols * self.per_symbol(scales.to(mse))
