@@ -110,7 +110,9 @@ class WindowedEP(UnfoldedVAMP):
         seen = Observation(received, channel, noise_var)
         assumed = self._assumed_noise(seen)
         *earlier, before = super().detect(received, channel, assumed, prior)
-        logits = self._search(seen, assumed, before.logits, prior, False, False)
+        logits = before.logits
+        if self.rounds:
+            logits = _Search(self, seen, assumed, logits, prior, compiled=False).run().to(logits)
         # A batch in which no window ran gives EP's values a gradient too, of zero.
         logits = logits + 0 * sum(value.sum() for value in self.windows.parameters())
         after = Layer(logits, self.constellation.soft_symbols(logits))
@@ -121,15 +123,17 @@ class WindowedEP(UnfoldedVAMP):
     ) -> Detection | None:
         assumed = self._assumed_noise(seen)
         first = super().run_compiled(seen._replace(noise_var=assumed), delicate, prior)
+        seen = seen.to(torch.complex128) if delicate.any() else seen
         if first is None and self.waveform.prefixed_slots:
             # VAMP has no kernel for time slots, but the windows have.
-            work = seen._replace(noise_var=assumed)
-            work = work.to(torch.complex128) if delicate.any() else work
+            work = seen._replace(noise_var=assumed.to(seen.noise_var))
             logits = super().detect(*work, prior)[-1].logits.to(assumed)
             first = decided((Layer(logits, logits),), self.constellation, False)
         if first is None:
             return None
-        logits = self._search(seen, assumed, first.logits, prior, bool(delicate.any()), True)
+        logits = first.logits
+        if self.rounds:
+            logits = _Search(self, seen, assumed, logits, prior, compiled=True).run().to(logits)
         last = self._calibrated(first.stages[-1], Layer(logits, first.symbols), prior)
         return decided((last,), self.constellation, False)
 
@@ -147,35 +151,15 @@ class WindowedEP(UnfoldedVAMP):
         return min(self.window, max(4, min(3 * self.window // 4, MAX_WINDOW_SYMBOLS // streams)))
 
     def _assumed_noise(self, seen: Observation) -> Tensor:
-        return torch.maximum(
-            seen.noise_var, seen.channel.stream_powers().amin(-1) / super().max_snr()
-        )
-
-    def _search(
-        self,
-        seen: Observation,
-        assumed: Tensor,
-        logits: Tensor,
-        prior: Tensor | None,
-        delicate: bool,
-        compiled: bool,
-    ) -> Tensor:
-        if not self.rounds:
-            return logits
-        seen = seen.to(torch.complex128) if delicate or self.windows.needs_double() else seen
-        return (
-            _Search(self, seen, assumed.to(seen.noise_var), logits, prior, compiled)
-            .run()
-            .to(logits)
-        )
+        least = seen.channel.stream_powers().amin(-1) / super().max_snr()
+        return torch.maximum(seen.noise_var, least)
 
     def _calibrated(self, before: Layer, after: Layer, prior: Tensor | None) -> Layer:
         if prior is None:
             return self.calibration(before, after)
         # Only the frame's own evidence is calibrated, so that the prior can be taken out again.
-        own = self.calibration(
-            *(one._replace(logits=one.logits - prior) for one in (before, after))
-        )
+        before, after = (one._replace(logits=one.logits - prior) for one in (before, after))
+        own = self.calibration(before, after)
         return own._replace(logits=own.logits + prior)
 
 
@@ -197,6 +181,8 @@ class _Search:
         prior: Tensor | None,
         compiled: bool,
     ) -> None:
+        seen = seen.to(torch.complex128) if detector.windows.needs_double() else seen
+        assumed = assumed.to(seen.noise_var)
         self.detector, self.seen, self.assumed, self.compiled = detector, seen, assumed, compiled
         self.qam, self.streams = detector.constellation, seen.channel.num_streams
         subcarriers, powers = detector.width(self.streams), seen.channel.stream_powers()

@@ -130,11 +130,9 @@ class Beam(NamedTuple):
                 ranks = children.argsort(dim=1, stable=True)[:, : self.max_paths]
                 alive = children[frames, ranks] <= self.reach
                 ranks, alive = (both[:, : int(alive.sum(1).max())] for both in (ranks, alive))
-                metrics, nodes = (
-                    torch.where(alive, children[frames, ranks], FAR),
-                    nodes + alive.sum(1),
-                )
-                lost = children.scatter(1, ranks, torch.where(alive, FAR, children[frames, ranks]))
+                kept = children[frames, ranks]
+                metrics, nodes = torch.where(alive, kept, FAR), nodes + alive.sum(1)
+                lost = children.scatter(1, ranks, torch.where(alive, FAR, kept))
                 lost = lost.unflatten(1, (-1, choices))
                 earlier = _through_levels(dropped, paths, lost.amin(2))
                 dropped = torch.cat([earlier, lost.amin(1)[:, None]], 1)

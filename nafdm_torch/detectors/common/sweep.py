@@ -109,27 +109,21 @@ class Sweep(NamedTuple):
         def cost(steps: Steps) -> float:
             return self.multiplications(steps, found.nodes.double().mean().item())
 
-        with charged_frames(self.waveform, seen.channel, cost):
-            found = self._run(seen, prior, compiled, memory_mib)
-        return found
-
-    def _run(
-        self, seen: Observation, prior: Tensor | None, compiled: bool, memory_mib: float
-    ) -> Rivals:
         several, assumed = len(self.plan(seen.channel.num_streams)) > 1, seen
-        if several:
-            least = self.least_noise(seen.channel)
-            assumed = seen._replace(noise_var=torch.maximum(seen.noise_var, least))
-        if compiled:
-            found = self._compiled(assumed, prior)
-        else:
-            step = max(1, int(memory_mib * 2**20 / self._plain_bytes(seen.channel)))
-            chunks = (slice(start, start + step) for start in range(0, len(seen.received), step))
-            parts = [
-                self._plain(assumed.part(c), None if prior is None else prior[c]) for c in chunks
-            ]
-            found = Rivals(*map(torch.cat, zip(*parts, strict=True)))
-        return self._cleared(found, seen) if several else found
+        with charged_frames(self.waveform, seen.channel, cost):
+            if several:
+                least = self.least_noise(seen.channel)
+                assumed = seen._replace(noise_var=torch.maximum(seen.noise_var, least))
+            if compiled:
+                found = self._compiled(assumed, prior)
+            else:
+                parts, step = [], self._frames_at_once(seen.channel, memory_mib)
+                for start in range(0, len(seen.received), step):
+                    some = slice(start, start + step)
+                    known = None if prior is None else prior[some]
+                    parts.append(self._plain(assumed.part(some), known))
+                found = Rivals(*map(torch.cat, zip(*parts, strict=True)))
+            return self._cleared(found, seen) if several else found
 
     def multiplications(self, steps: Steps, nodes: float | None = None) -> float:
         """For a frame in which it keeps so many ``nodes``; with None, a single path."""
@@ -170,9 +164,7 @@ class Sweep(NamedTuple):
         (received, channel, noise_var), qam = seen, self.beam.qam
         system, plan = LinearSystem(self.waveform, channel), self.plan(channel.num_streams)
         guess = received.new_zeros(seen.symbols_shape(self.waveform))
-        scores = prior_scores(qam, prior, noise_var).expand(
-            *guess.shape, qam.num_axes, qam.num_levels
-        )
+        scores = prior_scores(qam, prior, noise_var).expand(*guess.shape, -1, -1)
         if len(plan) > 1:
             guess = self._guess(system, received, noise_var, scores)
         width, order, parts = self.width * channel.num_streams, [], []
@@ -189,11 +181,12 @@ class Sweep(NamedTuple):
         in_order = (part.unflatten(1, (len(back), -1))[:, back].flatten(1) for part in by_symbol)
         return Rivals._make((*in_order, nodes))
 
-    def _plain_bytes(self, channel: Channel) -> int:
+    def _frames_at_once(self, channel: Channel, memory_mib: float) -> int:
         streams, size = channel.num_streams, channel.num_samples
         unknowns = self.unknowns(streams)
         matrices = 64 * unknowns * (unknowns + size * streams * channel.num_antennas)
-        return matrices + 96 * self.beam.max_paths * (unknowns + self.beam.qam.num_levels)
+        paths = 96 * self.beam.max_paths * (unknowns + self.beam.qam.num_levels)
+        return max(1, int(memory_mib * 2**20 / (matrices + paths)))
 
     def _cleared(self, found: Rivals, seen: Observation) -> Rivals:
         """With no misfit above the whole frame's, since the guess adds to a window's own."""

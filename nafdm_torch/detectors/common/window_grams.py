@@ -1,7 +1,5 @@
 """The Gram matrices G = F^H F of windows of neighbouring symbols, for the link F = H_T A^H."""
 
-from typing import Protocol
-
 import torch
 from torch import Tensor
 
@@ -15,27 +13,23 @@ from nafdm_torch.waveforms.fourier import phasor
 VALUES_AT_ONCE = 2**20
 
 
-class WindowGrams(Protocol):
-    def __call__(self, frames: Tensor, starts: Tensor) -> Tensor:
-        """For the windows from the subcarriers ``starts`` on, in the ``frames``.
-
-        Each is W T x W T, and the streams take turns at each subcarrier. A window may go on from
-        the last subcarrier to the first.
-        """
-
-
-def window_grams(waveform: Waveform, channel: Channel, width: int) -> WindowGrams:
+def window_grams(waveform: Waveform, channel: Channel, width: int) -> "WindowGrams":
     """For a flat batch of channels."""
-    return (_ChirpGrams if has_chirps(waveform) else _AnyGrams)(waveform, channel, width)
+    return (_ChirpGrams if has_chirps(waveform) else WindowGrams)(waveform, channel, width)
 
 
-class _AnyGrams:
+class WindowGrams:
     """From the columns of F, in O(N W^2) a window."""
 
     def __init__(self, waveform: Waveform, channel: Channel, width: int) -> None:
         self.waveform, self.channel, self.width = waveform, channel, width
 
     def __call__(self, frames: Tensor, starts: Tensor) -> Tensor:
+        """For the windows from the subcarriers ``starts`` on, in the ``frames``.
+
+        Each is W T x W T, and the streams take turns at each subcarrier. A window may go on from
+        the last subcarrier to the first.
+        """
         size, streams = self.waveform.num_subcarriers, self.channel.num_streams
         turns = torch.arange(self.width * streams, device=starts.device)
         symbols = (starts[:, None] + turns // streams) % size + turns % streams * size
@@ -47,7 +41,7 @@ class _AnyGrams:
         return torch.cat(parts)
 
 
-class _ChirpGrams:
+class _ChirpGrams(WindowGrams):
     """In O(N L W) a frame and O(L W^2) a window.
 
     The diagonal c of Q = H_T^H H_T adds exp(j 2 pi (c2 (v^2 - u^2) + alpha v c / N)) T_c[v - u] to
@@ -57,15 +51,14 @@ class _ChirpGrams:
     """
 
     def __init__(self, waveform: Waveform, channel: Channel, width: int) -> None:
-        self.channel, self.width, size = as_array(channel), width, channel.num_samples
-        self.across_the_end, count = _AnyGrams(waveform, channel, width), waveform.num_subcarriers
+        super().__init__(waveform, channel, width)
+        size, count = channel.num_samples, waveform.num_subcarriers
         alpha, self.c1, c2 = (waveform.current(name) for name in ("alpha", "c1", "c2"))
         self.lags = sorted({(a - b) % size for a in channel.delays for b in channel.delays})
         taps, self.index = channel.taps, torch.arange(size, device=channel.taps.device).double()
         distance = torch.arange(1 - width, width, device=taps.device)
-        self.fourier = (phasor(alpha * self.index[:, None] * distance / size) / count).to(
-            taps.dtype
-        )
+        fourier = phasor(alpha * self.index[:, None] * distance / size) / count
+        self.fourier = fourier.to(taps.dtype)
         carriers = torch.arange(count, device=taps.device).double()
         slopes = alpha * carriers[:, None] * carriers.new_tensor(self.lags) / size
         self.slopes = phasor(slopes).to(taps.dtype)
@@ -79,12 +72,12 @@ class _ChirpGrams:
         last = len(self.slopes) - self.width
         grams = self._from_table(frames, starts.clamp_max(last))
         if len(across := (starts > last).nonzero()[:, 0]):
-            grams[across] = self.across_the_end(frames[across], starts[across])
+            grams[across] = super().__call__(frames[across], starts[across])
         return grams
 
     def _from_table(self, frames: Tensor, starts: Tensor) -> Tensor:
         if len(new := frames[~self.known[frames]].unique()):
-            self.table[new], self.known[new] = self._table_of(self.channel[new]), True
+            self.table[new], self.known[new] = self._table_of(as_array(self.channel)[new]), True
         width, streams = self.width, self.channel.num_streams
         symbols = starts[:, None] + torch.arange(width, device=starts.device)
         by_distance = self.slopes[symbols] @ self.table[frames]
