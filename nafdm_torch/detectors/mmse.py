@@ -64,10 +64,5 @@ class MMSE(Detector):
     def launch(self) -> "Launch":
         from nafdm_torch.kernels.mmse import bind_mmse
 
-        return bind_mmse(
-            self.waveform,
-            self.constellation,
-            self.unbiased,
-            MIN_GAIN,
-            least_variance(self.constellation),
-        )
+        qam = self.constellation
+        return bind_mmse(self.waveform, qam, self.unbiased, MIN_GAIN, least_variance(qam))

@@ -85,9 +85,8 @@ class SoftID(Detector):
         """
         qam, waveform = self.constellation, self.waveform
         if self.ici_span is None:
-            ici = waveform.correlation_matrix() - torch.eye(
-                equalized.shape[-1], device=waveform.device
-            )
+            unit = torch.eye(equalized.shape[-1], device=waveform.device)
+            ici = waveform.correlation_matrix() - unit
         else:
             ici = prune_ici(waveform, self.ici_span).dense()
         ici = ici.to(equalized)

@@ -79,9 +79,8 @@ class UnfoldedEP(EPLayers, LearnedDetector):
         self, received: Tensor, channel: Channel, noise_var: Tensor, prior: Tensor | None = None
     ) -> list[Layer]:
         qam = self.constellation
-        gram, matched = real_system(
-            *matched_filter(self.waveform, received, channel), qam.num_axes, qam.turn
-        )
+        system = matched_filter(self.waveform, received, channel)
+        gram, matched = real_system(*system, qam.num_axes, qam.turn)
         *earlier, last = self.propagate(qam, gram, matched, noise_var, prior)
         return [*earlier, _drawn_in(last, prior) if self.calibrated else last]
 
@@ -111,13 +110,9 @@ class UnfoldedEP(EPLayers, LearnedDetector):
     def _slot_by_slot(
         self, seen: Observation, delicate: Tensor, prior: Tensor | None
     ) -> Detection | None:
-        slots, launch, streams = (
-            self.waveform.prefixed_slots,
-            self.launch(),
-            seen.channel.num_streams,
-        )
+        slots, launch = self.waveform.prefixed_slots, self.launch()
         assert slots is not None
-        each, count = seen.by_slot(slots), slots.number
+        each, count, streams = seen.by_slot(slots), slots.number, seen.channel.num_streams
         if launch is None or not launch.serves(each.channel, prior):
             return None
 

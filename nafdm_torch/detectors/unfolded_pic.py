@@ -54,9 +54,8 @@ class UnfoldedPIC(LearnedDetector):
         **options: Any,
     ) -> None:
         super().__init__(waveform, constellation, **options)
-        count = self.iterations = checks.whole_number(
-            "iterations", iterations, 1, checks.MAX_LAYERS
-        )
+        self.iterations = checks.whole_number("iterations", iterations, 1, checks.MAX_LAYERS)
+        count = self.iterations
         self.redetect = redetection_count(redetect, waveform)
         self.log_regularisation = per_layer("regularisation", 1.0, 1)
         self.log_damping = per_layer("damping", damping, count - 1, high=1)
@@ -85,9 +84,8 @@ class UnfoldedPIC(LearnedDetector):
         for index, (interference_scale, noise_scale) in enumerate(scales):
             cleaned = (filtered + (leak @ mean[..., None])[..., 0]) / gain
             interference = (leak_power @ variance[..., None])[..., 0]
-            weight = (gain**2 / (interference_scale * interference + noise_scale * noise))[
-                ..., None
-            ]
+            spread = interference_scale * interference + noise_scale * noise
+            weight = (gain**2 / spread)[..., None]
             scores = qam.level_scores(qam.to_axes(cleaned) * weight, weight)
             layers.append(Layer(qam.bit_logits(scores), cleaned, index == len(dampings)))
             if index < len(dampings):

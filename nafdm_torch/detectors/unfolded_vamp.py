@@ -68,9 +68,8 @@ class UnfoldedVAMP(ScoresLevels, LearnedDetector):
         **options: Any,
     ) -> None:
         super().__init__(waveform, constellation, **options)
-        count = self.iterations = checks.whole_number(
-            "iterations", iterations, 1, checks.MAX_LAYERS
-        )
+        self.iterations = checks.whole_number("iterations", iterations, 1, checks.MAX_LAYERS)
+        count = self.iterations
         self.log_prior_scale = per_layer("prior_scale", 1.0, count)
         self.log_step = per_layer("step", 1.0, count)
         self.log_noise_scale = per_layer("variance_scale", variance_scale, count)

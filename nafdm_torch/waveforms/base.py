@@ -328,9 +328,7 @@ class Waveform(Described):
 def _probe(size: int) -> Tensor:
     """Two frames of noise, and a mix of them that is strong enough to meet any limiter."""
     # RandomState is frozen across NumPy releases.
-    first, second = np.random.RandomState(0).standard_normal((2, size, 2)) @ [
-        0.5**0.5,
-        0.5**0.5 * 1j,
-    ]
+    axes = np.random.RandomState(0).standard_normal((2, size, 2))
+    first, second = axes @ [0.5**0.5, 0.5**0.5 * 1j]
     with torch.inference_mode(False):
         return torch.from_numpy(np.stack([first, second, 10j * first + second]))

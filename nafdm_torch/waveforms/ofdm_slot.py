@@ -50,6 +50,5 @@ class OFDMSlot(Waveform):
         return self.prefixed_slots.with_prefixes(torch.fft.ifft(grid, norm="ortho"))
 
     def demodulate(self, samples: Tensor) -> Tensor:
-        return torch.fft.fft(
-            self.prefixed_slots.folded(self._samples(samples)), norm="ortho"
-        ).flatten(-2)
+        bodies = self.prefixed_slots.folded(self._samples(samples))
+        return torch.fft.fft(bodies, norm="ortho").flatten(-2)

@@ -229,12 +229,11 @@ class Detector(Described):
         self, seen: Observation, delicate: Tensor, trace: bool, prior: Tensor | None
     ) -> Detection:
         received, channel, noise_var = seen
+        inputs = received, channel.taps, noise_var, prior
         with self._charged(channel, exact=True):
             if not trace and (found := self._compiled(seen, delicate, prior)) is not None:
                 return found
-            gradients = needs_derivatives(
-                received, channel.taps, noise_var, prior, *self.parameters()
-            )
+            gradients = needs_derivatives(*inputs, *self.parameters())
             whole = self.dense_matrices == 0 or (gradients and self.dense_matrices is None)
             pairs = channel.num_antennas, channel.num_streams
             step = len(received) if whole else self.frames_at_once(*pairs)
@@ -244,10 +243,8 @@ class Detector(Described):
     def _compiled(
         self, seen: Observation, delicate: Tensor, prior: Tensor | None
     ) -> Detection | None:
-        received, channel, noise_var = seen
-        known = channel.suits_kernels() and self.may_compile(
-            received, channel.taps, noise_var, prior
-        )
+        inputs = seen.received, seen.channel.taps, seen.noise_var, prior
+        known = seen.channel.suits_kernels() and self.may_compile(*inputs)
         return self.run_compiled(seen, delicate, prior) if known else None
 
     def _run_kernel(

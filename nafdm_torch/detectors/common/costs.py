@@ -53,16 +53,9 @@ class Steps(NamedTuple):
 
     @classmethod
     def of(cls, link: Link, transform: float) -> "Steps":
-        size, antennas = link.waveform.num_samples, link.antennas
-        delays = sorted(set(link.channel.delays(size)))
-        return cls(
-            size,
-            transform,
-            delays,
-            antennas.receive,
-            antennas.transmit,
-            link.waveform.num_subcarriers,
-        )
+        size = link.waveform.num_samples
+        sizes = link.antennas.receive, link.antennas.transmit, link.waveform.num_subcarriers
+        return cls(size, transform, sorted(set(link.channel.delays(size))), *sizes)
 
     @classmethod
     def between(cls, waveform: Waveform, channel: Channel, transform: float) -> "Steps":

@@ -36,11 +36,8 @@ def flat_prior(prior: Tensor, shape: torch.Size, width: int, like: Tensor) -> Te
         raise InputError("prior holds NaN values")
     wanted = (*shape, width)
     sizes = zip(reversed(prior.shape), reversed(wanted), strict=False)
-    if (
-        prior.shape[-1:] != (width,)
-        or prior.ndim > len(wanted)
-        or any(ours not in (1, theirs) for ours, theirs in sizes)
-    ):
+    broadcasts = prior.ndim <= len(wanted) and all(ours in (1, theirs) for ours, theirs in sizes)
+    if prior.shape[-1:] != (width,) or not broadcasts:
         raise InputError(f"prior has shape {list(prior.shape)}, but must be {list(wanted)}")
     return prior.to(like).expand(wanted).reshape(shape.numel(), width)
 

@@ -33,9 +33,8 @@ class EPLayers(ScoresLevels):
         relative_floor: float | Sequence[float],
         negative_precision: str,
     ) -> None:
-        count = self.iterations = checks.whole_number(
-            "iterations", iterations, 1, checks.MAX_LAYERS
-        )
+        self.iterations = checks.whole_number("iterations", iterations, 1, checks.MAX_LAYERS)
+        count = self.iterations
         self.log_prior_precision = per_layer("prior_precision", 1.0, 1)
         self.log_cavity_scale = per_layer("cavity_scale", 1.0, count)
         self.log_damping = per_layer("damping", damping, count - 1, high=1)
@@ -111,16 +110,9 @@ class EPLayers(ScoresLevels):
         return first, scales[:, 0], as_array(*self._refits().T), self.clip, floors
 
     def _refits(self) -> Tensor:
-        return torch.stack(
-            [
-                self.log_damping,
-                self.log_variance_scale,
-                self.log_variance_floor,
-                self.log_relative_floor,
-                self.log_min_precision,
-            ],
-            -1,
-        )
+        factors = self.log_damping, self.log_variance_scale
+        floors = self.log_variance_floor, self.log_relative_floor, self.log_min_precision
+        return torch.stack([*factors, *floors], -1)
 
 
 def gaussian_posterior(gram: Tensor, precision: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:

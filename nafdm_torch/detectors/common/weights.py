@@ -61,11 +61,8 @@ def as_fallback(module: Network) -> Network:
 
 def is_fallback(module: nn.Module) -> bool:
     """Whether any layer of it still has such values."""
-    return any(
-        origin_of(one).fallback == _own_digest(one)
-        for one in module.modules()
-        if origin_of(one).fallback
-    )
+    digests = ((one, origin_of(one).fallback) for one in module.modules())
+    return any(digest and digest == _own_digest(one) for one, digest in digests)
 
 
 def _own_digest(module: nn.Module) -> str:
@@ -117,11 +114,10 @@ class StoredDetector:
             if not isinstance(content.get(part), dict):
                 raise InputError(f"{path} is damaged: it has no {part}")
         # Minus infinity is how attention masks and logarithms say "never".
-        if not all(
-            (t.isfinite() | (t == -torch.inf)).all() for t in content["state_dict"].values()
-        ):
+        state = content["state_dict"]
+        if not all((value.isfinite() | (value == -torch.inf)).all() for value in state.values()):
             raise InputError(f"{path} holds NaN or infinite weights; train it again")
-        content["state_dict"] |= content.get("parametrized", {})
+        state |= content.get("parametrized", {})
         held: list[Any] = [*(content[part] for part in parts), content.get("parts", {})]
         return cls(path, *held)
 
