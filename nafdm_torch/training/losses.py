@@ -9,7 +9,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 from nafdm_torch.channels import Channel
 from nafdm_torch.detectors import Detection
 from nafdm_torch.errors import InputError
-from nafdm_torch.link import Frames
+from nafdm_torch.frames import Frames
 from nafdm_torch.receivers.compensator import Compensator, learning_compensator
 
 Loss = Callable[[Tensor, Tensor], Tensor]

@@ -9,7 +9,8 @@ Network = TypeVar("Network", bound=nn.Module)
 
 
 class Origin(NamedTuple):
-    """
+    """What is known of one module's weights.
+
     Attributes:
         file: That it got its weights from, unless it was trained since.
         transmitter: The digest of the transmitter's learned values that came with those.
