@@ -88,13 +88,23 @@ def recipe_for(cls: type, stored: dict[str, Any] | None) -> Recipe:
     return Recipe() if without else Recipe.of(cls)
 
 
-def refuse_dropped_passes(detector: nn.Module, fingerprint: Mapping[str, Any] | None) -> None:
-    """Up to 0.3, passes inside estimation did not run. Such counts must not be added to."""
-    if is_former(fingerprint) and "passes" in [stage.role for stage in stages_of(detector)][1:]:
-        raise InputError(
-            "the stored run was made without the passes inside its Receiver, which now run; choose "
-            "another output_dir, or set overwrite=true to replace the run"
-        )
+def evaluation_as_begun(
+    link: Link, detectors: Mapping[str, nn.Module], before: Any, undo: ExitStack
+) -> dict[str, nn.Module]:
+    """The detectors with which the stored results ``before`` go on."""
+    begun = {name: as_begun(one, before.detectors.get(name)) for name, one in detectors.items()}
+    if not is_former(before.fingerprint.get("link")):
+        return begun
+    for name in begun.keys() & before.detectors.keys():
+        # Up to 0.3, passes inside estimation did not run. Such counts must not be added to.
+        inner = [stage.role for stage in stages_of(begun[name])][1:]
+        if "passes" in inner and is_former(before.fingerprint.get(f"detectors.{name}")):
+            raise InputError(
+                "the stored run was made without the passes inside its Receiver, which now run; "
+                "choose another output_dir, or set overwrite=true to replace the run"
+            )
+    keep_former_power(link, begun.values(), undo)
+    return begun
 
 
 def keep_former_power(link: Link, detectors: Iterable[nn.Module], undo: ExitStack) -> None:

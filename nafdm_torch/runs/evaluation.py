@@ -184,21 +184,15 @@ class Evaluation:
             results.capacity = dict(zip(points, limits, strict=False))
         return results
 
-    def _open(self, folder: Path, overwrite: bool, at_the_end: ExitStack) -> None:
+    def _open(self, folder: Path, overwrite: bool, undo: ExitStack) -> None:
         """Take the fingerprints, and the counts of the stored run if it is this experiment."""
         probed = sorted({self.points[0], self.points[-1]})
         if not overwrite and (folder / FILE_NAME).exists():
             before = Results.read(folder)
             probed = before.fingerprint.get("snr_db", probed)
-            link, given = self.job.link, self.job.detectors.items()
-            begun = {name: compat.as_begun(one, before.detectors.get(name)) for name, one in given}
+            begun = compat.evaluation_as_begun(self.job.link, self.job.detectors, before, undo)
             self.job = replace(self.job, detectors=begun)
             self.results.take_identities(begun)
-            if compat.is_former(before.fingerprint.get("link")):
-                for name in begun.keys() & before.detectors.keys():
-                    stored = before.fingerprint.get(f"detectors.{name}")
-                    compat.refuse_dropped_passes(begun[name], stored)
-                compat.keep_former_power(link, begun.values(), at_the_end)
         self.results.fingerprint = evaluation_fingerprint(self.job.link, self.job.detectors, probed)
         if not overwrite:
             self.results.resume(folder)
