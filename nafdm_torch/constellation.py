@@ -20,7 +20,7 @@ LABELS = ("default", "matlab", "ts38211")
 #: What a kernel does for itself, by its own copy of the levels.
 COMPILED = (
     "map", "demap", "levels", "level_scores", "prior_scores", "bit_logits", "moments", "decide",
-    "soft_symbols", "log_variance", "clip", "to_axes", "from_axes",
+    "soft_symbols", "log_variance", "clip", "to_axes", "from_axes", "points",
 )  # fmt: skip
 
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -121,7 +121,10 @@ class QAM(Described):
         order = (order // 3 + order**2) % self.order
         sent = self.map(self.point_labels.to(order.device)[order].flatten(), points.dtype)
         if sent.shape != order.shape or not torch.allclose(sent, points[order], 0, 1e-4):
-            return "map does not give each symbol by its own bits alone"
+            return "map does not give each symbol by its own bits alone, as one of its points"
+        on_axes = self.to_axes(points)[..., None]
+        if self.is_square and (on_axes - self.levels(points)).abs().amin(-1).max() > 1e-4:
+            return "map does not send its levels"
         off_axis = self.order == 2 and ((points[0] - points[1]) / self.turn).imag.abs() > 1e-4
         return "its two points do not differ along the real axis" if off_axis else ""
 

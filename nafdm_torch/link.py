@@ -21,7 +21,7 @@ from nafdm_torch.channels import (
 from nafdm_torch.channels.noise import noise_variance
 from nafdm_torch.coding import LDPCCode
 from nafdm_torch.constellation import QAM
-from nafdm_torch.errors import InputError, SettingWarning
+from nafdm_torch.errors import InputError, SettingWarning, no_effect
 from nafdm_torch.frames import Frames
 from nafdm_torch.hardware import Amplifier, Converter, Hardware, IQImbalance, Oscillator
 from nafdm_torch.hardware.amplifier import TYPICAL_SAMPLES
@@ -138,6 +138,10 @@ class Link(HasTransmitter):
         """Warn of a user's part that does not do what detectors take it to, or moves the power."""
         for doubt in (*self.transmitter.flaws(), *self.doubts_about_power()):
             warnings.warn(doubt, SettingWarning, stacklevel=3)
+        called = {"modulate": self.waveform, "map": self.constellation, "sample": self.channel}
+        for method, part in called.items():
+            if not may_stand_in(part, ["forward"], method):
+                no_effect(f"{type(part).__name__}.forward", f"in a link; override {method}")
 
     @torch.no_grad()
     def doubts_about_power(self) -> list[str]:

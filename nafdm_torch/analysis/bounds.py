@@ -33,6 +33,8 @@ MIXED_PATHS_UP_TO = 256
 # A mean that rests on a few deep fades is usually too low, so such points are left out.
 MAX_RELATIVE_ERROR = 0.2
 FADE_SCALES = (1.0, 1 / 3, 1 / 10)
+#: A closed form knows the channel only where these methods are ours.
+DRAWING = ("sample", "sample_array", "draw_paths", "channel_of")
 
 
 class Baseline(NamedTuple):
@@ -44,16 +46,13 @@ class Baseline(NamedTuple):
 
 def baselines(link: Link, snr_db: Sequence[float], seed: int = 0) -> list[Baseline]:
     """Every analytical curve that applies: none with a code, with real radios, or beyond QAM."""
-    if (
-        link.code
-        or link.hardware.blocks
-        or any(link.transmitter.flaws())
-        or not link.constellation.is_square
-    ):
+    plain = may_stand_in(link, ("forward", "modulate", "sent")) and link.constellation.is_square
+    plain = plain and may_stand_in(link.noise, ["forward"]) and not any(link.transmitter.flaws())
+    if link.code or link.hardware.blocks or not plain:
         return []
     size, antennas = link.waveform.num_samples, link.antennas
     curves = {"Matched-filter bound": matched_filter_bound(link, snr_db, seed)}
-    known = link.csi.kappa == 0 and link.framing is None
+    known = may_stand_in(link.csi, ["forward"]) and link.csi.kappa == 0 and link.framing is None
     square = size == link.waveform.num_subcarriers
     if known and square and size * max(antennas.transmit, antennas.receive / 4) <= MMSE_UP_TO:
         curves["MMSE, semi-analytical"] = mmse_ber(link, snr_db, seed)
@@ -77,7 +76,7 @@ def _closed_form(link: Link, snr_db: Sequence[float]) -> tuple[str, np.ndarray] 
     def of_streams(gains: Tensor) -> np.ndarray:
         return np.add.outer(snr_db, 10 * (gains * antennas.shares()).log10().numpy())
 
-    if isinstance(link.channel, AWGNChannel):
+    if isinstance(link.channel, AWGNChannel) and may_stand_in(link.channel, DRAWING):
         return "AWGN", awgn_ber(order, of_streams(torch.tensor(receive))).mean(-1)
     if not (model := _rayleigh_paths(link)) or not _is_flat(link, model):
         return None
@@ -96,9 +95,8 @@ def _closed_form(link: Link, snr_db: Sequence[float]) -> tuple[str, np.ndarray] 
 def _rayleigh_paths(link: Link) -> RayleighPaths | None:
     """The link's model, if each pair of antennas draws its own Gaussian paths from it."""
     model = link.channel
-    apart = not link.antennas.is_array or may_stand_in(model, ["sample_array"])
-    drawn = isinstance(model, RayleighPaths) and may_stand_in(model, ["sample"])
-    return cast(RayleighPaths, model) if drawn and model.gaussian and apart else None
+    known = isinstance(model, RayleighPaths) and may_stand_in(model, DRAWING)
+    return cast(RayleighPaths, model) if known and model.gaussian else None
 
 
 def _is_flat(link: Link, model: RayleighPaths) -> bool:

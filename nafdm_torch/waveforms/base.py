@@ -18,7 +18,7 @@ from nafdm_torch.waveforms.slots import Slots
 
 MIN_LEARNED_ALPHA = 1e-3
 #: The methods that say what A is, and those that follow from them.
-DEFINITION = ("modulate", "demodulate", "_chirps", "_fourier")
+DEFINITION = ("modulate", "demodulate", "matrix", "subcarriers", "_chirps", "_fourier")
 DERIVED = ("correlate", "correlation_rows", "correlation_matrix")
 # A probe that is off by this share shows a fault, and not rounding.
 PROBE_TOLERANCE = 1e-3
@@ -190,6 +190,12 @@ class Waveform(Described):
         (first, second, both), (symbols, *_) = self.probed(), _probe(self.num_subcarriers)
         if (both - 10j * first - second).norm() > PROBE_TOLERANCE * both.norm():
             return "modulate is not linear"
+        if not may_stand_in(self, ("matrix", "subcarriers")):
+            if not (callable(self.matrix) and callable(self.subcarriers)):
+                raise InputError(f"{self.name}.matrix and .subcarriers are methods; rename yours")
+            gap = symbols.to(first) @ self.matrix().conj().to(first) - first
+            if gap.norm() > PROBE_TOLERANCE * first.norm():
+                return "matrix is not that of modulate"
         samples = self.without_prefixes(second.detach())
         try:
             back = self.demodulate(samples[None])[0]

@@ -287,6 +287,81 @@ def test_parametrized_weights_load_with_and_without_their_parametrization(tmp_pa
     torch.testing.assert_close(answer(other, nt.load_weights(fresh, path))[0], wanted)
 
 
+class Mixed(nt.Waveform):
+    def __init__(self, mix):
+        super().__init__(16)
+        self.mix = mix
+
+    def modulate(self, symbols):
+        return symbols @ self.mix.weight.to(symbols).T
+
+    def demodulate(self, samples):
+        return samples @ self.mix.weight.to(samples).conj()
+
+
+def test_a_parametrized_layer_is_built_again_with_its_value(tmp_path):
+    layer = nn.Linear(16, 16, bias=False, dtype=torch.complex64)
+    waveform = Mixed(nn.utils.parametrizations.orthogonal(layer))
+    nt.save_detector(nt.UnfoldedVAMP(waveform, QPSK), tmp_path / "w.pt")
+    torch.testing.assert_close(
+        nt.load_detector(tmp_path / "w.pt").waveform.mix.weight, layer.weight
+    )
+
+
+def changed(base, name, change):
+    """A subclass in which ``change`` is applied to what one method or property gives."""
+    own = getattr(base, name)
+    if isinstance(own, property):
+        return type("Changed", (base,), {name: property(lambda self: change(own.fget(self)))})
+    return type("Changed", (base,), {name: lambda self, *given: change(own(self, *given))})
+
+
+@pytest.mark.parametrize(
+    ("base", "name", "told"),
+    [
+        (nt.NAFDM, "matrix", "matrix is not that of modulate"),
+        (nt.NAFDM, "subcarriers", "matrix is not that of modulate"),
+        (nt.NAFDM, "forward", "forward has no effect in a link; override modulate"),
+        (nt.QAM, "points", "as one of its points"),
+        (nt.QAM, "levels", "map does not send its levels"),
+        (nt.QAM, "forward", "override map"),
+        (nt.DoublySelectiveChannel, "forward", "override sample"),
+    ],
+)
+def test_a_change_that_is_not_sent_is_told(base, name, told):
+    parts = [nt.NAFDM(), QPSK, nt.DoublySelectiveChannel()]
+    parts = [changed(base, name, lambda x: 2 * x)() if type(p) is base else p for p in parts]
+    with pytest.warns(nt.SettingWarning, match=told):
+        link = nt.Link(*parts)
+    sent = nt.Link(nt.NAFDM(), QPSK)(8, 10.0, seeded()).received
+    torch.testing.assert_close(link(8, 10.0, seeded()).received, sent)
+
+
+def test_an_attribute_that_hides_a_method_is_refused():
+    waveform = Shuffled()
+    waveform.matrix = unitary(32)
+    with pytest.raises(nt.InputError, match="are methods; rename yours"):
+        nt.Link(waveform, QPSK)
+
+
+def test_no_closed_form_stands_in_for_a_changed_channel_or_noise():
+    def curves(channel, **parts):
+        link = nt.Link(nt.OFDM(8), QPSK, channel)
+        for name, part in parts.items():
+            setattr(link, name, part)
+        return {point.name: point.ber for point in nt.analysis.baselines(link, [5.0])}
+
+    steady = changed(nt.DoublySelectiveChannel, "draw_paths", lambda p: (p[0].sgn(), p[1]))
+    found, without_fading = curves(steady(1, 0, 0)), nt.analysis.awgn_ber(4, 5.0)
+    assert found["Matched-filter bound"] == pytest.approx(without_fading, rel=1e-4)
+    assert not any("closed form" in name for name in found)
+    weak = changed(nt.AWGNChannel, "sample", lambda channel: channel.with_taps(channel.taps / 2))
+    assert "AWGN, closed form" in curves(nt.AWGNChannel()).keys() - curves(weak()).keys()
+    assert not curves(nt.AWGNChannel(), noise=changed(nt.AWGN, "forward", torch.conj)())
+    blind = changed(nt.ImperfectCSI, "forward", lambda channel: channel.with_taps(-channel.taps))
+    assert list(curves(nt.AWGNChannel(), csi=blind())) == ["Matched-filter bound"]
+
+
 def test_a_waveform_that_cannot_be_built_again_is_refused_and_still_loads(tmp_path):
     waveform = outsiders.Shuffled()
     waveform.order = lambda: torch.arange(32).flip(0)

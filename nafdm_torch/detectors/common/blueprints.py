@@ -110,7 +110,8 @@ def blueprint(value: Any) -> Any:
     if not isinstance(value, nn.Module):
         return plain(value)
     described = value.describe() if isinstance(value, Described) else describe(value)
-    accepted, children = accepted_options(type(value)), dict(value.named_children())
+    accepted = accepted_options(type(value))
+    children = {k: layer for k, layer in value.named_children() if k != "parametrizations"}
     given = {k: v for k, v in getattr(value, "options", {}).items() if getattr(v, "ndim", 0)}
     # Modules are no options. Each is the layer of its argument's name, or else the next one.
     others = (layer for name, layer in children.items() if name not in accepted)
