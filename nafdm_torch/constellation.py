@@ -21,6 +21,7 @@ LABELS = ("default", "matlab", "ts38211")
 COMPILED = (
     "map", "demap", "levels", "level_scores", "prior_scores", "bit_logits", "moments", "decide",
     "soft_symbols", "log_variance", "clip", "to_axes", "from_axes", "points",
+    "to_default_labels", "from_default_labels", "default_bits",
 )  # fmt: skip
 
 Method = TypeVar("Method", bound=Callable[..., Any])

@@ -144,7 +144,7 @@ class Transmitter:
         if self.antennas.is_array or waveform.prefixed_slots or not waveform.has_cyclic_prefix:
             return False
         known = waveform.suits_kernels() and self.constellation.suits_kernels()
-        return known and self.framing is None
+        return known and may_stand_in(self.antennas, ["sample"]) and self.framing is None
 
 
 class HasTransmitter(nn.Module):

@@ -33,8 +33,6 @@ MIXED_PATHS_UP_TO = 256
 # A mean that rests on a few deep fades is usually too low, so such points are left out.
 MAX_RELATIVE_ERROR = 0.2
 FADE_SCALES = (1.0, 1 / 3, 1 / 10)
-#: A closed form knows the channel only where these methods are ours.
-DRAWING = ("sample", "sample_array", "draw_paths", "channel_of")
 
 
 class Baseline(NamedTuple):
@@ -76,7 +74,7 @@ def _closed_form(link: Link, snr_db: Sequence[float]) -> tuple[str, np.ndarray] 
     def of_streams(gains: Tensor) -> np.ndarray:
         return np.add.outer(snr_db, 10 * (gains * antennas.shares()).log10().numpy())
 
-    if isinstance(link.channel, AWGNChannel) and may_stand_in(link.channel, DRAWING):
+    if isinstance(link.channel, AWGNChannel) and _draws_as_ours(link):
         return "AWGN", awgn_ber(order, of_streams(torch.tensor(receive))).mean(-1)
     if not (model := _rayleigh_paths(link)) or not _is_flat(link, model):
         return None
@@ -92,10 +90,15 @@ def _closed_form(link: Link, snr_db: Sequence[float]) -> tuple[str, np.ndarray] 
     return name, mrc_ber(order, of_streams(kept), receive - transmit + 1).mean(-1)
 
 
+def _draws_as_ours(link: Link) -> bool:
+    drawing = ("sample", "sample_array", "draw_paths", "channel_of", "mixing")
+    return may_stand_in(link.channel, drawing) and may_stand_in(link.antennas, drawing)
+
+
 def _rayleigh_paths(link: Link) -> RayleighPaths | None:
     """The link's model, if each pair of antennas draws its own Gaussian paths from it."""
     model = link.channel
-    known = isinstance(model, RayleighPaths) and may_stand_in(model, DRAWING)
+    known = isinstance(model, RayleighPaths) and _draws_as_ours(link)
     return cast(RayleighPaths, model) if known and model.gaussian else None
 
 

@@ -1,7 +1,7 @@
 """The paper's soft iterative detector (Algorithm 1)."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import torch
@@ -41,7 +41,7 @@ class SoftID(Detector):
     dense_matrices = 12
     # Its LLRs set the equalised symbols against the noise as it was before the equaliser.
     needs_unit_scale = True
-    algorithm = ("detect", "cancel", "redetected")
+    algorithm: ClassVar[tuple[str, ...]] = ("detect", "cancel", "redetected")
 
     def __init__(
         self,

@@ -40,6 +40,7 @@ class UnfoldedPIC(LearnedDetector):
     """
 
     start_values = ("damping",)
+    algorithm = ("detect", "calibration")
     dense_matrices = 12
     # Its variances are differences of entries of an inverse, which costs another digit.
     single_precision_snr = 1e3

@@ -39,6 +39,7 @@ class UnfoldedSoftID(LearnedDetector, SoftID):
     """
 
     start_values = ("damping", "temperature")
+    algorithm = (*SoftID.algorithm, "calibration")
 
     def __init__(
         self,

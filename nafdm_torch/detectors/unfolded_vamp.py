@@ -1,7 +1,7 @@
 """Unrolled vector approximate message passing."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -54,7 +54,7 @@ class UnfoldedVAMP(ScoresLevels, LearnedDetector):
     """
 
     start_values = ("damping", "variance_floor", "variance_scale")
-    algorithm = ("detect", "score_levels")
+    algorithm: ClassVar[tuple[str, ...]] = ("detect", "score_levels")
     dense_matrices = 0
 
     def __init__(

@@ -68,6 +68,7 @@ class WindowedEP(UnfoldedVAMP):
         max_snr_db: None is 20 dB for 4QAM, and moves with the order.
     """
 
+    algorithm = (*UnfoldedVAMP.algorithm, "windows")
     single_precision_snr = 1e4
     leaves_only_noise = True
 

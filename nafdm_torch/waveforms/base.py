@@ -19,7 +19,7 @@ from nafdm_torch.waveforms.slots import Slots
 MIN_LEARNED_ALPHA = 1e-3
 #: The methods that say what A is, and those that follow from them.
 DEFINITION = ("modulate", "demodulate", "matrix", "subcarriers", "_chirps", "_fourier")
-DERIVED = ("correlate", "correlation_rows", "correlation_matrix")
+DERIVED = ("correlate", "correlation_rows", "correlation_matrix", "crowding", "behind_prefix")
 # A probe that is off by this share shows a fault, and not rounding.
 PROBE_TOLERANCE = 1e-3
 

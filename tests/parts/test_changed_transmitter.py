@@ -337,6 +337,40 @@ def test_a_change_that_is_not_sent_is_told(base, name, told):
     torch.testing.assert_close(link(8, 10.0, seeded()).received, sent)
 
 
+def test_own_labels_and_antennas_are_not_passed_by():
+    def received(backend, qam=QPSK, antennas=None):
+        link = nt.Link(nt.NAFDM(), qam, backend=backend, antennas=antennas)
+        return link(8, 200.0, seeded()).received
+
+    inverted = changed(nt.QAM, "to_default_labels", torch.neg)()
+    weak = changed(nt.Antennas, "sample", lambda channel: channel.with_taps(channel.taps / 2))()
+    torch.testing.assert_close(received("auto", inverted), -received("torch"))
+    torch.testing.assert_close(received("auto", antennas=weak), received("torch") / 2)
+
+
+@pytest.mark.parametrize(
+    ("cls", "layer", "method"),
+    [
+        (nt.UnfoldedSoftID, "calibration", "forward"),
+        (nt.UnfoldedPIC, "calibration", "forward"),
+        (nt.WindowedEP, "windows", "score_levels"),
+    ],
+)
+def test_a_replaced_layer_runs(cls, layer, method):
+    def halved(answer):
+        return answer / 2 if torch.is_tensor(answer) else answer._replace(logits=answer.logits / 2)
+
+    link = paper_link()
+    seen, detectors = link(16, 10.0, seeded()).observation, [on(link, cls, backend="torch")]
+    detectors += [on(link, cls), on(link, cls, backend="torch")]
+    for detector in detectors[1:]:
+        own = getattr(detector, layer)
+        own.__class__ = changed(type(own), method, halved)
+    with torch.no_grad():
+        plain, ours, wanted = (detector(*seen).logits for detector in detectors)
+    assert (ours - wanted).norm() < 1e-2 * (plain - wanted).norm()
+
+
 def test_an_attribute_that_hides_a_method_is_refused():
     waveform = Shuffled()
     waveform.matrix = unitary(32)

@@ -23,7 +23,7 @@ from nafdm_torch.detectors.common.observation import (
 from nafdm_torch.detectors.common.precision import Precision
 from nafdm_torch.detectors.common.priors import MAX_PRIOR, flat_prior, no_prior, takes_prior
 from nafdm_torch.errors import InputError
-from nafdm_torch.stock import kernel_may_run, may_stand_in
+from nafdm_torch.stock import is_ours, kernel_may_run, may_stand_in
 from nafdm_torch.transforms import as_written, needs_derivatives
 from nafdm_torch.waveforms import Waveform
 
@@ -56,8 +56,8 @@ class Detector(Described):
     leaves_only_noise = False
     #: Whether it works one axis at a time, so that the points must be those of plain QAM.
     needs_square_qam: Any = False
-    #: The methods that the algorithm is made of. A subclass that overrides one has another
-    #: algorithm, so the kernel and the cost that it inherits are not used.
+    #: The methods and layers that the algorithm is made of. Whoever overrides or replaces one has
+    #: another algorithm, so the kernel and the cost that it inherits are not used.
     algorithm: ClassVar[tuple[str, ...]] = ("detect",)
 
     def __init__(
@@ -213,6 +213,8 @@ class Detector(Described):
 
     def _is_current(self, *methods: str) -> bool:
         """Whether one of these was written with the last change to the algorithm, or after it."""
+        if not all(is_ours(self._modules[name]) for name in self._modules.keys() & self.algorithm):
+            return False
         # A wrapper round one object's detect, which watches its calls, is no other algorithm.
         patched = vars(self).keys() & {*self.algorithm, *methods} - {"detect"}
         return may_stand_in(self if patched else type(self), self.algorithm, *methods)
