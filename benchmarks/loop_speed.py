@@ -53,7 +53,7 @@ def coded() -> Iterator[Table]:
         """Our frames and our soft ID, between Sionna's encoder and decoder."""
         payload = torch.randint(2, (count, code.info_bits), generator=generator).float()
         bits = encoder(payload)[:, order].reshape(-1, 64).to(torch.int8)
-        samples, channel = uncoded._transmit(bits, generator, torch.complex64)
+        samples, channel = uncoded._transmit(uncoded.transmitter, bits, generator, torch.complex64)
         found = soft_id(link.noise(samples, noise_var, generator), channel, noise_var).logits
         return int((decoder(found.reshape(count, -1)[:, order.argsort()]) != payload).sum())
 
