@@ -19,7 +19,8 @@ import nafdm_torch as nt
 from benchmarks.peers import SionnaEP
 from benchmarks.timing import machine, print_tables
 from nafdm_torch import analysis
-from nafdm_torch.detectors.common.weights import closest_shipped, describe_detector
+from nafdm_torch.detectors.common.pretrained import closest_shipped
+from nafdm_torch.detectors.common.weights import describe_detector
 from nafdm_torch.reporting.tables import Table
 from nafdm_torch.simulation import Results, StopRule, simulate
 from nafdm_torch.simulation.crossing import Estimate, crossing

@@ -17,7 +17,8 @@ from torch import nn
 import nafdm_torch as nt
 from benchmarks.comparison import bound
 from benchmarks.timing import machine, print_tables
-from nafdm_torch.detectors.common.weights import StoredDetector, closest_shipped
+from nafdm_torch.detectors.common.pretrained import closest_shipped
+from nafdm_torch.detectors.common.weights import StoredDetector
 from nafdm_torch.reporting.tables import Table
 from nafdm_torch.simulation import Results, StopRule, simulate
 from nafdm_torch.streams import Stream, generator_for
