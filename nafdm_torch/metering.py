@@ -31,11 +31,11 @@ running: ContextVar[Meter | None] = ContextVar("meter", default=None)
 
 
 @contextmanager
-def charged(formula: Callable[[float], float] | None) -> Iterator[None]:
-    """The block costs ``formula(transform)``, asked at its end. With None it is counted."""
-    with _covered(int(formula is not None)) as meter:
+def charged(formula: Callable[[float], float]) -> Iterator[None]:
+    """The block costs ``formula(transform)``, asked at its end."""
+    with _covered(1) as meter:
         yield
-    if meter is not None and formula is not None and not meter.depth:
+    if meter is not None and not meter.depth:
         meter.total += formula(meter.transform)
 
 
