@@ -1,6 +1,7 @@
 """One part of each kind, as a researcher writes it: on public names, and without our habits."""
 
 import torch
+from support import DOUBLE, seeded
 from torch import nn
 
 import nafdm_torch as nt
@@ -148,3 +149,19 @@ class Cautious(nt.Stage):
 
     def run(self, seen, detect, trace):
         return detect(seen._replace(noise_var=seen.noise_var + self.log_extra.exp()), trace)
+
+
+FEW = {
+    "batch_size": 16,
+    "pool": 1,
+    "validation_frames": 16,
+    "validation_snr_db": 15,
+    "keep": "last",
+}
+
+
+@torch.no_grad()
+def answer(link, detector, snr_db=18.0, count=64):
+    frames = link(count, snr_db, seeded(), DOUBLE)
+    found = nt.receivers.receive(detector, link, frames)
+    return found.logits, (found.bits != frames.bits).double().mean()
