@@ -61,19 +61,38 @@ WEIGHTS := $(foreach detector,unfolded_soft_id unfolded_pic unfolded_ep, \
 JOINT := gap-3 gap-6 superimposed-6
 part = $(word $(1),$(subst -, ,$*))
 
-weights: $(WEIGHTS:%=train-%) $(JOINT:%=joint-%)
+# Each name is detector, order, alpha and precoder.
+PRECODED := $(addprefix unfolded_soft_id-4qam-,0.65-random 0.75-random 0.75-learned 0.85-random) \
+	unfolded_vamp-4qam-0.668-random unfolded_vamp-16qam-0.85-random
+# Each name is channel and number of points.
+POINTS := fading-64 fading-256 awgn-64
+
+weights: $(WEIGHTS:%=train-%) $(PRECODED:%=train-%) $(JOINT:%=joint-%) $(POINTS:%=points-%)
 
 # The beam search learns only its logits, so it is validated where a decoder works.
-train-beam_search-4qam-%: VALIDATION = 'validation.snr_db=[9,12]'
-train-beam_search-16qam-%: VALIDATION = 'validation.snr_db=[17,20]'
+train-beam_search-4qam-%: SETTINGS = 'validation.snr_db=[9,12]'
+train-beam_search-16qam-%: SETTINGS = 'validation.snr_db=[17,20]'
+train-unfolded_soft_id-4qam-0.65-random: SETTINGS = waveform.num_subcarriers=256 detector.redetect=0
+train-unfolded_vamp-4qam-0.668-random: SETTINGS = experiment=filled
+train-unfolded_vamp-16qam-0.85-random: SETTINGS = experiment=filled 'data.snr_db=[22,27]' \
+	data.snr_tilt=1 optimizer.lr=0.004 loss.from_layer=4
 
 train-%: install
 	rm -rf runs/weights/$*
 	$(BIN)/python train.py detector=$(call part,1) modulation.order=$(subst qam,,$(call part,2)) \
 		waveform.alpha=$(call part,3) $(if $(filter windowed%,$*),waveform.num_subcarriers=256) \
-		$(VALIDATION) \
+		$(addprefix precoder=,$(call part,4)) $(SETTINGS) \
 		output_dir=runs/weights/$*
 	cp runs/weights/$*/weights.pt $(SHIPPED)/$*.pt
+
+points-fading-%: SETTINGS = waveform=afdm
+points-awgn-%: SETTINGS = waveform=ofdm channel=awgn 'data.snr_db=[10,11]'
+
+points-%: install
+	rm -rf runs/weights/$@
+	$(BIN)/python train.py detector=mmse modulation.order=$(call part,2) modulation.learnable=true \
+		$(SETTINGS) output_dir=runs/weights/$@
+	cp runs/weights/$@/learned_points.csv nafdm_torch/constellation/shipped/$*.csv
 
 joint-%: install
 	rm -rf runs/weights/$@

@@ -1,6 +1,7 @@
 defaults:
   - common
   - waveform: nafdm
+  - precoder: none
   - pilot: none
   - detector: soft_id
   - _self_
@@ -9,6 +10,8 @@ defaults:
 modulation:
   order: 4
   labels: default # or matlab, or ts38211 for its diagonal BPSK
+  points: qam # or psk, apsk, pretrained, pretrained_awgn, or a CSV, .mat or .npy file
+  learnable: false # true: a training moves them
 antennas: # an export has its own
   receive: 1
   transmit: 1 # each sends a stream of its own

@@ -2,6 +2,7 @@ defaults:
   - common
   - hardware
   - waveform: nafdm
+  - precoder: none
   - channel: paper
   - pilot: none
   - code: none
@@ -13,6 +14,8 @@ defaults:
 modulation:
   order: 4
   labels: default # or matlab, or ts38211 for its diagonal BPSK
+  points: qam # or psk, apsk, pretrained, pretrained_awgn, or a CSV, .mat or .npy file
+  learnable: false # true: a training moves them
 antennas:
   receive: 1
   transmit: 1 # each sends a stream of its own

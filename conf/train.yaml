@@ -2,6 +2,7 @@ defaults:
   - common
   - hardware
   - waveform: nafdm
+  - precoder: none
   - channel: paper
   - pilot: none
   - code: none
@@ -16,6 +17,8 @@ defaults:
 modulation:
   order: 4
   labels: default # or matlab, or ts38211 for its diagonal BPSK
+  points: qam # or psk, apsk, pretrained, pretrained_awgn, or a CSV, .mat or .npy file
+  learnable: false # true: a training moves them
 antennas:
   receive: 1
   transmit: 1 # each sends a stream of its own
@@ -28,7 +31,7 @@ csi:
   per_path: false
 
 # Each detector's file may bring its own recipe, under detector.training; else its class does.
-# A learned compensator brings its own, in place of either.
+# A learned compensator brings its own, in place of either. A learned transmitter changes some of it.
 data:
   snr_db: null # [low, high]; null: the recipe's, moved to the modulation order and the antennas
   batch_size: ${oc.select:detector.training.batch_size,recipe}
@@ -48,7 +51,8 @@ convention: # of the transmitter that wrote data.file
   domain: time # or symbols
 optimizer:
   lr: ${oc.select:detector.training.lr,recipe}
-  waveform_lr: 1e-4
+  waveform_lr: 1e-4 # of a learnable alpha, c1 or c2
+  transmitter_lr: null # of a learned precoder or learned points; null: the recipe's
 validation:
   snr_db: null # null: 10 to 25 dB, moved likewise
   frames: null # null: 8192 at each point, or fewer above N = 128

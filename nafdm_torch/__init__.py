@@ -12,7 +12,7 @@ from nafdm_torch.compat import names
 if TYPE_CHECKING:
     from nafdm_torch.channels import *  # noqa: F403
     from nafdm_torch.coding import LDPCCode as LDPCCode
-    from nafdm_torch.constellation import QAM as QAM
+    from nafdm_torch.constellation import *  # noqa: F403
     from nafdm_torch.detectors import *  # noqa: F403
     from nafdm_torch.errors import *  # noqa: F403
     from nafdm_torch.frames import Frames as Frames
@@ -33,9 +33,9 @@ __version__ = "0.3.0"
 # The public names of each module, in the order of a frame's way.
 _PUBLIC = {
     "coding": "LDPCCode",
-    "constellation": "QAM",
+    "constellation": "APSK Constellation PSK QAM",
     "pilots": "EmbeddedPilot GapPilot GridPilot Pilot SuperimposedPilot",
-    "waveforms": "AFDM NAFDM NOTFS OCDM OFDM OFDMSlot OTFS SEFDM Waveform",
+    "waveforms": "AFDM NAFDM NOTFS OCDM OFDM OFDMSlot OTFS Precoded SEFDM Waveform",
     "transmitter": "Transmitter",
     "hardware": "Amplifier Converter IQImbalance Oscillator Oversampler",
     "channels": """AWGN AWGNChannel Antennas ArrayChannel Channel ChannelModel

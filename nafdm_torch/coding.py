@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from nafdm_torch import checks
-from nafdm_torch.constellation import QAM
+from nafdm_torch.constellation import Constellation
 from nafdm_torch.description import Described
 from nafdm_torch.errors import InputError
 from nafdm_torch.ldpc import (
@@ -98,7 +98,7 @@ class LDPCCode(Described):
                 f"{needed} or more"
             )
 
-    def for_constellation(self, constellation: QAM) -> Self:
+    def for_constellation(self, constellation: Constellation) -> Self:
         """This code, told which symbols carry it; or a copy, if it already serves others."""
         if self.interleaver == "random":
             return self

@@ -48,8 +48,7 @@ class Described(nn.Module):
 
     def describe(self) -> dict[str, Any]:
         """The class and its options, as plain data."""
-        later, described = self.later_options, describe(self)
-        return {k: value for k, value in described.items() if k not in later or value != later[k]}
+        return briefly(self)
 
     def extra_repr(self) -> str:
         """A nested description is left out, since the module that it is of shows itself."""
@@ -81,6 +80,14 @@ def describe(module: nn.Module) -> dict[str, Any]:
     options = getattr(module, "options", None)
     options = options if isinstance(options, Mapping) else kept_arguments(module)
     return {"class": path, **plain(options)}
+
+
+def briefly(module: nn.Module) -> dict[str, Any]:
+    """:func:`describe`, without the ``later_options`` that have their former values."""
+    later = getattr(module, "later_options", {})
+    return {
+        k: value for k, value in describe(module).items() if k not in later or value != later[k]
+    }
 
 
 def kept_arguments(module: object) -> dict[str, Any]:

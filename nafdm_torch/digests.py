@@ -13,6 +13,12 @@ def digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:8]
 
 
+def values_digest(values: "Tensor") -> str:
+    """Of one tensor, to the digits that another precision or machine leaves alone."""
+    rounded = (values.numpy(force=True).astype(complex) * 1e4).round() + 0
+    return hashlib.sha256(rounded.tobytes()).hexdigest()[:8]
+
+
 def tensor_digest(tensors: Mapping[str, "Tensor"]) -> str:
     """Of their names and their bytes. They must be on the CPU."""
     import torch

@@ -20,7 +20,7 @@ from nafdm_torch.channels import (
 )
 from nafdm_torch.channels.noise import noise_variance
 from nafdm_torch.coding import LDPCCode
-from nafdm_torch.constellation import QAM
+from nafdm_torch.constellation import Constellation
 from nafdm_torch.errors import InputError, SettingWarning, no_effect
 from nafdm_torch.frames import Frames
 from nafdm_torch.hardware import Amplifier, Converter, Hardware, IQImbalance, Oscillator
@@ -68,7 +68,7 @@ class Link(HasTransmitter):
     def __init__(
         self,
         waveform: Waveform,
-        constellation: QAM,
+        constellation: Constellation,
         channel: ChannelModel | None = None,
         csi: ImperfectCSI | None = None,
         code: LDPCCode | None = None,
@@ -127,6 +127,9 @@ class Link(HasTransmitter):
         radio = radio.checked(size, self.channel.sample_rate_for(size))
         for name, block in radio._asdict().items():
             setattr(self, name, block)
+        # Last, so that a link that is refused leaves the waveform as it was.
+        every = torch.arange(waveform.num_subcarriers)
+        self.waveform = waveform.with_data_on(self.layout.subcarriers if self.layout else every)
         self.check_what_is_sent()
 
     @property

@@ -13,7 +13,7 @@ INDEX_BITS = 30
 # Beyond every SNR, so that what a network draws is no series of frames.
 NETWORK_KEY = 1000
 # Keys of the training stream, whose frames have the key 0.
-FIRST_WEIGHTS, RANGE_POSITIONS, POOL_SCORING = 1, 2, 3
+FIRST_WEIGHTS, RANGE_POSITIONS, POOL_SCORING, PEAKS = 1, 2, 3, 4
 
 
 class Stream(IntEnum):

@@ -1,7 +1,7 @@
 """The one way from bits to samples: alphabet, framing, waveform and streams."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,26 +11,38 @@ import torch
 from torch import Tensor, nn
 
 from nafdm_torch.channels import Antennas
-from nafdm_torch.constellation import QAM
-from nafdm_torch.description import describe
+from nafdm_torch.constellation import QAM, Constellation
+from nafdm_torch.description import rebuild
 from nafdm_torch.errors import InputError
 from nafdm_torch.hardware.amplifier import TYPICAL_SAMPLES
 from nafdm_torch.hardware.chain import POWER_TOLERANCE, power_doubt
 from nafdm_torch.pilots.framing import Framing, Spread
 from nafdm_torch.stock import may_stand_in
-from nafdm_torch.waveforms import Waveform
+from nafdm_torch.waveforms import Precoded, Waveform
 from nafdm_torch.waveforms.fourier import phasor
 from nafdm_torch.waveforms.ici import squared_magnitude
+from nafdm_torch.waveforms.precoded import from_a_link, in_a_link
 
 # Up to this many symbols, the power of a learned waveform is exact. Beyond, it is from a sample.
 EXACT_POWER_UP_TO = 1024
 
 
-def describe_transmitter(waveform: Waveform, constellation: QAM) -> dict[str, Any]:
-    labels = {} if constellation.labels == "default" else {"labels": constellation.labels}
-    own = {} if constellation.suits_kernels() else describe(constellation)
-    modulation = {k: v for k, v in own.items() if k != "labels"} | {"order": constellation.order}
-    return {"waveform": waveform.describe(), "modulation": modulation | labels}
+def describe_transmitter(waveform: Waveform, constellation: Constellation) -> dict[str, Any]:
+    modulation = constellation.describe()
+    if is_plain_qam(constellation):
+        modulation = {key: modulation[key] for key in ("order", "labels") if key in modulation}
+    return {"waveform": in_a_link(waveform), "modulation": modulation}
+
+
+def is_plain_qam(constellation: Constellation) -> bool:
+    """Whether its order and its labels say all about it."""
+    return isinstance(constellation, QAM) and constellation.is_stock
+
+
+def described_parts(link: Mapping[str, Any]) -> tuple[Waveform, Constellation]:
+    """The reverse of :func:`describe_transmitter`, for parts that are told without ``values``."""
+    alphabet = rebuild({"class": "nafdm_torch.QAM"} | link["modulation"], Constellation)
+    return from_a_link(link["waveform"]), alphabet
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +55,7 @@ class Transmitter:
     """
 
     waveform: Waveform
-    constellation: QAM
+    constellation: Constellation
     antennas: Antennas
     layout: Framing | None = None
     holds_power: bool = True
@@ -56,6 +68,13 @@ class Transmitter:
 
     def parameters(self) -> list[nn.Parameter]:
         return [*self.waveform.parameters(), *self.constellation.parameters()]
+
+    def tables(self) -> dict[str, nn.Parameter]:
+        """The parameters of a learned precoder and of learned points, under those words."""
+        waveform, qam = self.waveform, self.constellation
+        rotation = waveform.rotation if isinstance(waveform, Precoded) else None
+        found = {"precoder": rotation, "points": qam.positions}
+        return {name: value for name, value in found.items() if isinstance(value, nn.Parameter)}
 
     def describe(self) -> dict[str, Any]:
         return describe_transmitter(self.waveform, self.constellation)
@@ -101,7 +120,7 @@ class Transmitter:
     def _power(self) -> Tensor | None:
         """Of the data, over what they should have; None for our own parts, which have just that."""
         waveform, qam = self.waveform, self.constellation
-        if waveform.is_stock and may_stand_in(qam, ["map"]):
+        if waveform.is_stock and may_stand_in(qam, ["map"]) and qam.is_centred:
             return None
         layout, size = self.layout or self._plain_layout(), waveform.num_subcarriers
         count = -(-TYPICAL_SAMPLES // size)
@@ -151,7 +170,7 @@ class HasTransmitter(nn.Module):
     """A module that holds the parts of a :class:`Transmitter`, and so their weights."""
 
     waveform: Waveform
-    constellation: QAM
+    constellation: Constellation
     antennas = Antennas()
     layout: Framing | None = None
     holds_power = True

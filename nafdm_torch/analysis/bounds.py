@@ -18,7 +18,7 @@ from nafdm_torch.channels import (
 )
 from nafdm_torch.channels.array import as_array
 from nafdm_torch.channels.noise import noise_variance
-from nafdm_torch.constellation import QAM
+from nafdm_torch.constellation import Constellation
 from nafdm_torch.detectors.common.linear import MIN_GAIN
 from nafdm_torch.errors import InputError
 from nafdm_torch.link import Link
@@ -218,13 +218,13 @@ def _deep_fades(link: Link, draws: int, generator: torch.Generator) -> tuple[Cha
     return channel.with_taps(torch.einsum("ir,drtln,tj->dijln", left, channel.taps, right)), weight
 
 
-def _expected_errors(qam: QAM, bits: Tensor, mean: Tensor, deviation: Tensor) -> Tensor:
+def _expected_errors(qam: Constellation, bits: Tensor, mean: Tensor, deviation: Tensor) -> Tensor:
     """The mean BER ``[...]`` of slicing Gaussians ``[..., N]`` with this deviation on each axis."""
     levels, by_size = qam.levels().sort()
     sent = (
         qam.default_bits(bits).unflatten(-1, (-1, qam.bits_per_axis, qam.num_axes)).mT[..., None, :]
     )
-    wrong = (qam.level_labels[by_size] != sent).double().mean(-1)
+    wrong = (qam.choice_labels[by_size] != sent).double().mean(-1)
     gaps = levels[:-1] + qam.half_spacing - qam.to_axes(mean)[..., None]
     gaps = gaps / deviation[..., None, None].clamp_min(1e-300)
     # Start from the region that holds the mean, and add the tail across each boundary.

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from nafdm_torch import checks
 from nafdm_torch.analysis.spectrum import occupied_bandwidth, papr_db
-from nafdm_torch.hardware import Amplifier
+from nafdm_torch.hardware import Amplifier, Oversampler
 from nafdm_torch.link import Link
 from nafdm_torch.streams import Stream, generator_for
 from nafdm_torch.waveforms.ici import squared_magnitude
@@ -101,6 +101,12 @@ def emissions(
     frequency = (torch.arange(len(power), dtype=torch.float64) - len(power) // 2) / size
     spectrum = torch.fft.fftshift(power) / power.sum()
     return Emissions(frequency, spectrum, pulse.bandwidth, evm, torch.cat(peaks).cpu())
+
+
+def frames_papr_db(link: Link, bits: Tensor) -> Tensor:
+    """Of the frames that carry ``bits``, as :func:`emissions` measures it, and with gradients."""
+    pulse = link.amplifier.oversampler if link.amplifier else Oversampler()
+    return papr_db(pulse.up(link.hardware.driving(link.modulate(bits))))
 
 
 def _in_db(ratio: Tensor) -> Tensor:

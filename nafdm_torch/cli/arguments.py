@@ -97,7 +97,9 @@ def _restate(token: str, sweep: bool, arguments: Arguments) -> str:
         return f"++{key}={value}"
     if key in arguments.catalog.groups and value != "null":
         return f"{key}={_restate_choices(key, value, arguments)}"
-    text = key.rpartition(".")[2] in TEXT_KEYS or (key == "figure" and not value.startswith("["))
+    text = key.rpartition(".")[2] in TEXT_KEYS or (
+        key in ("figure", "modulation.points") and not value.startswith("[")
+    )
     if text and value != "null" and not value.startswith(("'", '"')):
         value = ",".join(map(_quoted, value.split(",") if sweep else [value]))
     return f"++{key}={value}"

@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 from nafdm_torch import checks
-from nafdm_torch.channels import Antennas, ChannelModel, DoublySelectiveChannel, ImperfectCSI
+from nafdm_torch.channels import Antennas, ImperfectCSI
 from nafdm_torch.cli.app import Config, resolve
 from nafdm_torch.cli.configs import ConfigCatalog, merged
 from nafdm_torch.cli.radios import is_on
@@ -22,24 +22,25 @@ from nafdm_torch.cli.stages import (
     warn_of_idle_stage_keys,
 )
 from nafdm_torch.cli.targets import build, has_target, instantiate, target_of
-from nafdm_torch.constellation import QAM
+from nafdm_torch.cli.transmitter import build_transmitter
 from nafdm_torch.detectors.common import weights
 from nafdm_torch.detectors.common.pretrained import pretrained
 from nafdm_torch.detectors.common.recipes import Recipe
 from nafdm_torch.errors import InputError, section, suggest
 from nafdm_torch.hardware.chain import KINDS, Hardware
 from nafdm_torch.link import Link
-from nafdm_torch.pilots import GapPilot, Pilot
+from nafdm_torch.pilots import Pilot
 from nafdm_torch.receivers.stage import nested
-from nafdm_torch.waveforms import NAFDM, Waveform
 
 DETECTOR_KEYS = ("weights", "training")
+#: Those of the section ``loss`` that go with any.
+LOSS_KEYS = ("from_layer", "papr_penalty")
 Part = TypeVar("Part")
 
 
 def build_loss(node: Any) -> Any:
     """A class such as ``torch.nn.BCEWithLogitsLoss`` is built; a function gets its options."""
-    target, options = target_of(node, "loss", 0, ("from_layer", "_partial_"))
+    target, options = target_of(node, "loss", 0, (*LOSS_KEYS, "_partial_"))
     return instantiate("loss", target, _partial_=not inspect.isclass(target), **options)
 
 
@@ -54,24 +55,6 @@ def build_callbacks(nodes: Any) -> list[Any]:
 def build_trainer_options(options: Config) -> Config:
     """An option with a ``_target_``, such as a logger or a profiler, is built."""
     return {k: build(v, f"trainer.{k}") if has_target(v) else v for k, v in options.items()}
-
-
-def build_waveform(
-    node: Mapping[str, Any], channel: ChannelModel | None, pilot: Pilot | None, streams: int
-) -> Waveform:
-    """``c1: null`` is matched to the channel, or else to the paper's. A pilot may widen it."""
-    target, options = target_of(node, "waveform", 0, ("fill",))
-    channel = channel or DoublySelectiveChannel()
-    with section("waveform"):
-        matches = options.get("c1") is None and target is NAFDM
-        waveform = NAFDM.matched(channel, pilot, **options) if matches else target(**options)
-        if not checks.flag("fill", node.get("fill", False)):
-            return waveform
-        if not hasattr(waveform, "filled"):
-            raise InputError(f"fill=true is for nAFDM and SEFDM, not for {waveform.name}")
-        if isinstance(pilot, GapPilot):
-            return waveform.filled(pilot.gap_needed(waveform, channel, streams))
-        return waveform.filled()
 
 
 def build_section(config: Mapping[str, Any], name: str, cls: Callable[..., Part]) -> Part:
@@ -100,9 +83,8 @@ def build_hardware(config: Mapping[str, Any]) -> dict[str, Any]:
 
 def build_link(config: Mapping[str, Any]) -> Link:
     channel, pilot = build(config["channel"], "channel"), build_pilot(config)
-    qam = build_section(config, "modulation", QAM)
     antennas = build_section(config, "antennas", Antennas)
-    waveform = build_waveform(config["waveform"], channel, pilot, antennas.transmit)
+    waveform, qam = build_transmitter(config, channel, pilot, antennas.transmit)
     csi = build_section(config, "csi", ImperfectCSI)
     link = Link(
         waveform, qam, channel, csi, pilot=pilot, antennas=antennas, **build_hardware(config)

@@ -20,6 +20,7 @@ from nafdm_torch.files.text import read_text
 
 COMPONENTS = (
     "waveform",
+    "precoder",
     "channel",
     "pilot",
     "code",

@@ -21,7 +21,7 @@ def main() -> None:
 def detect(config: Config, _: ConfigCatalog) -> None:
     from nafdm_torch.channels import Antennas, Pulse
     from nafdm_torch.cli import build, stages
-    from nafdm_torch.constellation import QAM
+    from nafdm_torch.cli.transmitter import build_transmitter
     from nafdm_torch.recordings import Cutting
     from nafdm_torch.recordings.links import recorded_link
     from nafdm_torch.recordings.reading import read_variables
@@ -35,12 +35,13 @@ def detect(config: Config, _: ConfigCatalog) -> None:
     raw_type = recorded.from_keys("samples", config["samples"], Cutting).type
     variables = read_variables(source, raw_type, config["variables"])
     pilot, antennas = build.build_pilot(config), build.build_section(config, "antennas", Antennas)
-    waveform = build.build_waveform(config["waveform"], None, pilot, antennas.transmit)
+    sent = build_transmitter(config, None, pilot, antennas.transmit)
     with warnings.catch_warnings(action="ignore"):
         pulse = build.build_section(config, "channel", Pulse.chosen)
     chosen = [""] if "experiment" in typed_keys() else typed_keys()
-    parts = waveform, build.build_section(config, "modulation", QAM), pilot, antennas
-    link = recorded_link(variables, *parts, pulse, chosen).to(build.device_of(config))
+    link = recorded_link(variables, *sent, pilot, antennas, pulse, chosen).to(
+        build.device_of(config)
+    )
 
     if link.pilot and not variables.has_channel and "estimation" not in stages.stage_settings(node):
         node = node | {"estimation": "joint"}

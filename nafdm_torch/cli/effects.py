@@ -60,7 +60,8 @@ def _idle(command: str, config: Config, typed: list[str]) -> Iterator[tuple[str,
     if command in ("evaluate", "detect"):
         names = [f"detectors.{name}" for name in at("detectors") or ()] or ["detector"]
         if all(at(f"{name}.weights") in (None, "pretrained") for name in names):
-            yield from if_typed("waveform.learnable", "outside training, without a file of weights")
+            for key in ("waveform.learnable", "modulation.learnable"):
+                yield from if_typed(key, "outside training, without a file of weights")
         for name in names:
             for key in ("training", "learn_damping", "learn_temperature", "frozen"):
                 yield from if_typed(f"{name}.{key}", "outside training")

@@ -1,10 +1,13 @@
 """``nafdm-evaluate``."""
 
+import warnings
+
 from nafdm_torch import checks
 from nafdm_torch.cli.app import Config, run_command
 from nafdm_torch.cli.configs import ConfigCatalog
 from nafdm_torch.cli.folders import output_folder
 from nafdm_torch.cli.sweeps import Score
+from nafdm_torch.errors import SettingWarning
 
 
 def main() -> None:
@@ -21,6 +24,12 @@ def evaluate(config: Config, _: ConfigCatalog) -> Score:
 
     link = build_link(config)
     detectors = build_detectors(config, link)
+    if (rotation := link.transmitter.tables().get("precoder")) is not None and not rotation.any():
+        message = (
+            "precoder=learned is untrained, and so the random one; run nafdm-train with the same "
+            "settings, and give its weights.pt as a detector's weights"
+        )
+        warnings.warn(message, SettingWarning, stacklevel=2)
     if link.derived:
         print(link.derived, flush=True)
     if link.amplifier is not None:

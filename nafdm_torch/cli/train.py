@@ -17,6 +17,7 @@ from nafdm_torch.errors import InputError, section
 from nafdm_torch.files.table_csv import write_csv
 
 USUAL_LOSS = "nafdm_torch.training.cross_entropy"
+RATES = ("lr", "waveform_lr", "transmitter_lr")
 
 
 def main() -> None:
@@ -47,6 +48,14 @@ def train(config: Config, _: ConfigCatalog) -> Score | None:
         compensation = staging.compensation_of(node.get("weights"), stage_settings(node))
     if compensation == "learned":
         config = _under(config, Compensator.recipe)
+    if tables := link.transmitter.tables():
+        node = config["detector"]
+        own = (
+            Recipe.read(node["training"])
+            if "training" in node
+            else Recipe.of(class_of(node, "detector"))
+        )
+        config = _under(config, own.for_transmitter(tables))
     # The folder's name must not follow an inherited recipe, which depends on what it holds.
     folder = output_folder(config, f"train-{training_name(_filled(config, Recipe()))}")
     if "training" in (node := config["detector"]):
@@ -73,12 +82,12 @@ def train(config: Config, _: ConfigCatalog) -> Score | None:
         data=data.pop("file"),
         **data,
         convention=build.build_section(config, "convention", Convention),
-        lr=config["optimizer"]["lr"],
-        waveform_lr=config["optimizer"]["waveform_lr"],
-        optimizer=build_partial(config["optimizer"], "optimizer", 1, ("lr", "waveform_lr")),
+        **{key: config["optimizer"][key] for key in RATES},
+        optimizer=build_partial(config["optimizer"], "optimizer", 1, RATES),
         schedule=build_partial(config["schedule"], "schedule", 1),
         loss=None if _is_left_to(recipe, config["loss"]) else build.build_loss(config["loss"]),
         loss_from_layer=config["loss"].get("from_layer"),
+        papr_penalty=config["loss"].get("papr_penalty", 0),
         callbacks=build.build_callbacks(config.get("callbacks")),
         validation_snr_db=validation["snr_db"],
         validation_frames=validation["frames"],
@@ -103,7 +112,7 @@ def _written(path: Path) -> int | None:
 
 
 def _under(config: Config, recipe: Any) -> Config:
-    """With a compensator's recipe in place of the detector's, apart from what was typed."""
+    """With another recipe in place of the detector's, apart from what was typed."""
     theirs, typed = config["detector"].get("training") or {}, typed_keys()
     ours = asdict(recipe) | {k: v for k, v in theirs.items() if f"detector.training.{k}" in typed}
     config = config | {"detector": config["detector"] | {"training": ours}}
@@ -116,7 +125,9 @@ def _under(config: Config, recipe: Any) -> Config:
 
 def _is_left_to(recipe: Any, loss: Config) -> bool:
     """The loss is the recipe's, where nothing was said of it."""
-    node = {key: value for key, value in loss.items() if key != "from_layer"}
+    from nafdm_torch.cli.build import LOSS_KEYS
+
+    node = {key: value for key, value in loss.items() if key not in LOSS_KEYS}
     unsaid = HydraConfig.get().runtime.choices["loss"] == "recipe"
     return unsaid and node == {"_target_": USUAL_LOSS} and recipe.loss != "bce"
 

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from nafdm_torch import checks
 from nafdm_torch.channels import Channel
-from nafdm_torch.constellation import QAM
+from nafdm_torch.constellation import Constellation
 from nafdm_torch.detectors.common.beam import MAX_MISFIT, Beam, Rivals
 from nafdm_torch.detectors.common.costs import Cost, Steps
 from nafdm_torch.detectors.common.detection import Detection
@@ -38,7 +38,8 @@ class BeamSearch(LearnedDetector):
     With M^H M = F^H F + sigma^2 I for a triangular M, and z = M^-H F^H r, the symbol i adds
     |z_i - sum_j M_ij x_j|^2 / sigma^2 - |x_i|^2 to a path's metric. That is the path's exact
     likelihood with the undecided symbols taken as Gaussian. ``docs/search.md`` explains the windows
-    of long frames, the retries of frames in doubt, ``budget_hit`` and the logits.
+    of long frames, the retries of frames in doubt, ``budget_hit`` and the logits. Other points
+    than square QAM's are decided a whole symbol at a time, and in torch.
 
     Learned: a scale for the rivals that were kept, one for those that were dropped, and how far to
     trust a frame whose list was full. None of that changes a decision without a prior.
@@ -51,12 +52,12 @@ class BeamSearch(LearnedDetector):
 
     # Its torch path splits a batch by itself.
     dense_matrices = 0
-    leaves_only_noise = needs_square_qam = True
+    leaves_only_noise = True
 
     def __init__(
         self,
         waveform: Waveform,
-        constellation: QAM,
+        constellation: Constellation,
         max_paths: int = 256,
         reach: float = 10.0,
         window: int = 96,
@@ -95,6 +96,7 @@ class BeamSearch(LearnedDetector):
     def search(self, seen: Observation, prior: Tensor | None, compiled: bool) -> Rivals:
         """All the sweeps on a flat batch, by the kernels or in torch."""
         first, *later = self._sweeps(seen.channel.delays, seen.channel.num_streams)
+        compiled = compiled and self.constellation.is_square
         found = first.run(seen, prior, compiled, self.memory_mib)
         frames = self._in_doubt(found).nonzero()[:, 0]
         for number, sweep in enumerate(later):
@@ -123,9 +125,12 @@ class BeamSearch(LearnedDetector):
             cause = "the channel's delays, or the window, span that many"
             if not has_chirps(waveform):
                 cause = f"{waveform.name} has no chirps, so no window holds all that interfere"
+            if waveform.is_precoded:
+                cause = "behind a precoder the matrix is not banded"
+            other = "unfolded_vamp" if waveform.is_precoded else "windowed_ep"
             raise InputError(
                 f"BeamSearch would factor {unknowns} symbols at once, since {cause}; its limit is "
-                f"{MAX_UNKNOWNS}, so lower num_subcarriers, or use windowed_ep"
+                f"{MAX_UNKNOWNS}, so lower num_subcarriers, or use {other}"
             )
         for factor in WIDENING if size > width else (1,):
             turned = sweeps[-1]._replace(backwards=not sweeps[-1].backwards)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from nafdm_torch import checks
 from nafdm_torch.channels import Channel
-from nafdm_torch.constellation import QAM
+from nafdm_torch.constellation import Constellation
 from nafdm_torch.detectors.common.base import Detector
 from nafdm_torch.detectors.common.costs import Cost, Steps
 from nafdm_torch.detectors.common.detection import Layer
@@ -31,7 +31,7 @@ class ID(Detector):
     needs_square_qam = True
 
     def __init__(
-        self, waveform: Waveform, constellation: QAM, iterations: int = 10, **options: Any
+        self, waveform: Waveform, constellation: Constellation, iterations: int = 10, **options: Any
     ) -> None:
         super().__init__(waveform, constellation, **options)
         self.iterations = checks.whole_number("iterations", iterations, 1, checks.MAX_LAYERS)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from nafdm_torch import checks
 from nafdm_torch.channels import Channel
-from nafdm_torch.constellation import QAM
+from nafdm_torch.constellation import Constellation
 from nafdm_torch.detectors.common.base import Detector
 from nafdm_torch.detectors.common.costs import Cost, Steps, decisions
 from nafdm_torch.detectors.common.priors import prior_scores
@@ -15,6 +15,7 @@ from nafdm_torch.detectors.common.system import LinearSystem
 from nafdm_torch.transforms import as_written
 from nafdm_torch.waveforms import Waveform
 from nafdm_torch.waveforms.ici import squared_magnitude
+from nafdm_torch.waveforms.precoded import require_band
 
 # A symbol has converged once its likeliest point has this probability.
 SURE = 0.99
@@ -44,7 +45,7 @@ class MessagePassing(Detector):
     def __init__(
         self,
         waveform: Waveform,
-        constellation: QAM,
+        constellation: Constellation,
         iterations: int = 50,
         damping: float = 0.6,
         branches: int = 64,
@@ -54,6 +55,8 @@ class MessagePassing(Detector):
         self.iterations = checks.whole_number("iterations", iterations, 1, checks.MAX_LAYERS)
         self.damping = checks.positive_number("damping", damping, 1)
         self.branches = checks.whole_number("branches", branches, 1)
+        if self.branches < waveform.num_subcarriers:
+            require_band(waveform, f"MessagePassing with branches={branches}", "use unfolded_vamp")
 
     @as_written
     def detect(

@@ -1,12 +1,13 @@
 """The linear MMSE detector."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
+import torch
 from torch import Tensor
 
 from nafdm_torch import checks
 from nafdm_torch.channels import Channel
-from nafdm_torch.constellation import QAM
+from nafdm_torch.constellation import ORDERS, QAM, Constellation
 from nafdm_torch.detectors.common.base import Detector
 from nafdm_torch.detectors.common.costs import Cost, Steps
 from nafdm_torch.detectors.common.detection import Layer
@@ -30,15 +31,25 @@ class MMSE(Detector):
     Args:
         unbiased: Divide by the frame's mean gain 1 - mse before deciding. The paper does not;
             for BPSK and 4QAM the decisions are the same.
+        max_log: Keep only the largest term in the sums of each logit. None does so on the points
+            of square QAM, where that costs a decoder next to nothing, and not on any others.
     """
 
+    later_options: ClassVar = {"max_log": True}
     dense_matrices = 0
 
     def __init__(
-        self, waveform: Waveform, constellation: QAM, unbiased: bool = True, **options: Any
+        self,
+        waveform: Waveform,
+        constellation: Constellation,
+        unbiased: bool = True,
+        max_log: bool | None = None,
+        **options: Any,
     ) -> None:
         super().__init__(waveform, constellation, **options)
         self.unbiased = checks.flag("unbiased", unbiased)
+        max_log = _is_like_square_qam(constellation) if max_log is None else max_log
+        self.max_log = self.options["max_log"] = checks.flag("max_log", max_log)
 
     @as_written
     def detect(
@@ -56,7 +67,7 @@ class MMSE(Detector):
         equalized = mean + (update / system.per_symbol(gain) if self.unbiased else update)
         weight = 1 / system.per_symbol(doubt * ((1 + ici) * mse / gain + ici))[..., None]
         scores = qam.level_scores(qam.to_axes(equalized) * weight, weight) + known
-        return [Layer(qam.bit_logits(scores, max_log=True), equalized)]
+        return [Layer(qam.bit_logits(scores, self.max_log), equalized)]
 
     def cost(self, steps: Steps) -> Cost:
         return Cost(steps.equalizer + steps.decisions(self.constellation))
@@ -65,4 +76,15 @@ class MMSE(Detector):
         from nafdm_torch.kernels.mmse import bind_mmse
 
         qam = self.constellation
-        return bind_mmse(self.waveform, qam, self.unbiased, MIN_GAIN, least_variance(qam))
+        return bind_mmse(
+            self.waveform, qam, self.unbiased, self.max_log, MIN_GAIN, least_variance(qam)
+        )
+
+
+def _is_like_square_qam(alphabet: Constellation) -> bool:
+    if alphabet.order not in ORDERS or alphabet.learnable:
+        return False
+    plain = QAM(alphabet.order)
+    return isinstance(alphabet, QAM) or torch.allclose(
+        alphabet.points.to(plain.points), plain.points, 0, 1e-5
+    )

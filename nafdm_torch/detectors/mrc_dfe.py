@@ -7,7 +7,7 @@ from torch import Tensor
 
 from nafdm_torch import checks
 from nafdm_torch.channels import Channel
-from nafdm_torch.constellation import QAM
+from nafdm_torch.constellation import Constellation
 from nafdm_torch.detectors.common.base import Detector
 from nafdm_torch.detectors.common.costs import Cost, Steps
 from nafdm_torch.detectors.common.detection import Layer
@@ -16,6 +16,7 @@ from nafdm_torch.detectors.common.system import LinearSystem
 from nafdm_torch.transforms import as_written
 from nafdm_torch.waveforms import Waveform
 from nafdm_torch.waveforms.ici import squared_magnitude
+from nafdm_torch.waveforms.precoded import require_band
 
 
 class MRCDFE(Detector):
@@ -36,7 +37,7 @@ class MRCDFE(Detector):
     def __init__(
         self,
         waveform: Waveform,
-        constellation: QAM,
+        constellation: Constellation,
         iterations: int = 30,
         branches: int | None = None,
         **options: Any,
@@ -45,6 +46,8 @@ class MRCDFE(Detector):
         self.iterations = checks.whole_number("iterations", iterations, 1, checks.MAX_LAYERS)
         if branches is not None:
             branches = checks.whole_number("branches", branches, 1, waveform.num_subcarriers)
+        if branches not in (None, waveform.num_subcarriers):
+            require_band(waveform, f"branches={branches}", "set it to null, or use mmse")
         self.branches = branches
 
     @as_written

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from nafdm_torch.channels import Channel
 from nafdm_torch.channels.array import as_array
-from nafdm_torch.constellation import QAM
+from nafdm_torch.constellation import Constellation
 from nafdm_torch.detectors.common.base import Detector
 from nafdm_torch.detectors.common.costs import Cost, Steps
 from nafdm_torch.detectors.common.detection import Layer
@@ -29,7 +29,7 @@ class OneTap(Detector):
 
     dense_matrices = 0
 
-    def __init__(self, waveform: Waveform, constellation: QAM, **options: Any) -> None:
+    def __init__(self, waveform: Waveform, constellation: Constellation, **options: Any) -> None:
         super().__init__(waveform, constellation, **options)
         if waveform.name != "OFDM" or waveform.crowding != 1:
             raise InputError(

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from nafdm_torch import checks
 from nafdm_torch.channels import Channel
-from nafdm_torch.constellation import QAM
+from nafdm_torch.constellation import Constellation
 from nafdm_torch.detectors.common.base import Detector
 from nafdm_torch.detectors.common.costs import SHORT_FRAME, Cost, Steps
 from nafdm_torch.detectors.common.detection import Layer
@@ -19,6 +19,7 @@ from nafdm_torch.errors import no_effect
 from nafdm_torch.transforms import as_written
 from nafdm_torch.waveforms import Waveform
 from nafdm_torch.waveforms.ici import prune_ici
+from nafdm_torch.waveforms.precoded import require_band
 
 if TYPE_CHECKING:
     from nafdm_torch.kernels.launch import Launch
@@ -46,7 +47,7 @@ class SoftID(Detector):
     def __init__(
         self,
         waveform: Waveform,
-        constellation: QAM,
+        constellation: Constellation,
         iterations: int = 10,
         redetect: int | None = None,
         ici_span: int | None = None,
@@ -58,6 +59,8 @@ class SoftID(Detector):
         self.redetect = redetection_count(redetect, waveform)
         if ici_span is not None:
             ici_span = checks.whole_number("ici_span", ici_span, 0, waveform.num_subcarriers - 1)
+        if ici_span not in (None, waveform.num_subcarriers - 1):
+            require_band(waveform, f"ici_span={ici_span}", "set it to null, or use unfolded_vamp")
         self.ici_span = ici_span
         self.metric = checks.one_of("metric", metric, METRICS)
         if not self.redetect and metric != "paper":

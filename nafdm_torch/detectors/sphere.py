@@ -9,7 +9,7 @@ from torch import Tensor
 
 from nafdm_torch import checks
 from nafdm_torch.channels import Channel
-from nafdm_torch.constellation import QAM
+from nafdm_torch.constellation import Constellation
 from nafdm_torch.detectors.beam_search import BeamSearch
 from nafdm_torch.detectors.common.base import Detector
 from nafdm_torch.detectors.common.costs import Cost, Steps
@@ -48,7 +48,7 @@ class SphereDecoder(Detector):
     def __init__(
         self,
         waveform: Waveform,
-        constellation: QAM,
+        constellation: Constellation,
         max_nodes: int = 5_000_000,
         start: str | None = None,
         **options: Any,

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from nafdm_torch import checks
 from nafdm_torch.channels import Channel
-from nafdm_torch.constellation import QAM
+from nafdm_torch.constellation import Constellation
 from nafdm_torch.detectors.common.costs import Cost, Steps, ep_layers
 from nafdm_torch.detectors.common.detection import Detection, Layer, combined, decided
 from nafdm_torch.detectors.common.learned import LearnedDetector
@@ -61,7 +61,7 @@ class UnfoldedEP(EPLayers, LearnedDetector):
     def __init__(
         self,
         waveform: Waveform,
-        constellation: QAM,
+        constellation: Constellation,
         iterations: int = 5,
         damping: float | Sequence[float] = 0.1,
         variance_floor: float | Sequence[float] = 1e-6,

@@ -1,7 +1,8 @@
 """Soft ID unrolled, with learned damping and soft feedback."""
 
+import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from nafdm_torch import checks
 from nafdm_torch.channels import Channel
-from nafdm_torch.constellation import QAM
+from nafdm_torch.constellation import Constellation
 from nafdm_torch.detectors.common.detection import Layer
 from nafdm_torch.detectors.common.learned import LearnedDetector, as_array, per_layer
 from nafdm_torch.detectors.common.redetection import Calibration
@@ -36,21 +37,25 @@ class UnfoldedSoftID(LearnedDetector, SoftID):
         feedback: ``"soft"``, or ``"hard"``, which keeps 2 sigma^2 and has no temperature.
         learn_damping: False freezes the dampings.
         learn_temperature: False freezes t_k and w_k.
+        max_damping: The most that a damping may be. None is 1, or 3 behind a precoder, where the
+            interference is so even that a step may overshoot.
     """
 
+    later_options: ClassVar = {"max_damping": 1}
     start_values = ("damping", "temperature")
     algorithm = (*SoftID.algorithm, "calibration")
 
     def __init__(
         self,
         waveform: Waveform,
-        constellation: QAM,
+        constellation: Constellation,
         iterations: int = 10,
         damping: float | Sequence[float] = 1.0,
         temperature: float | Sequence[float] | None = None,
         feedback: str = "soft",
         learn_damping: bool = True,
         learn_temperature: bool = True,
+        max_damping: float | None = None,
         **options: Any,
     ) -> None:
         super().__init__(waveform, constellation, iterations=iterations, **options)
@@ -58,13 +63,18 @@ class UnfoldedSoftID(LearnedDetector, SoftID):
         if temperature is not None and not self.soft:
             no_effect("temperature", "with feedback=hard")
         count, learn = self.iterations, checks.flag("learn_damping", learn_damping)
+        most = (3 if waveform.is_precoded else 1) if max_damping is None else max_damping
+        self.max_damping = self.options["max_damping"] = checks.positive_number("max_damping", most)
         # The last layer feeds nothing back, so it has no damping.
-        self.log_damping = per_layer("damping", damping, count - 1, learn, high=1)
+        self.log_damping = per_layer("damping", damping, count - 1, learn, high=self.max_damping)
         learn = checks.flag("learn_temperature", learn_temperature) and self.soft
         start = constellation.half_spacing**2 if temperature is None else temperature
         self.log_temperature = per_layer("temperature", start, count, learn)
         self.log_mse_weight = per_layer("mse_weight", 1.0, count, learn)
         self.calibration = Calibration().requires_grad_(self.redetect > 0)
+
+    def constrain(self) -> None:
+        self.log_damping.clamp_(max=math.log(self.max_damping))
 
     @as_written
     def detect(self, received: Tensor, channel: Channel, noise_var: Tensor) -> list[Layer]:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from nafdm_torch import checks
 from nafdm_torch.channels import Channel
-from nafdm_torch.constellation import QAM
+from nafdm_torch.constellation import Constellation
 from nafdm_torch.detectors.common.cavity import Cavity, ScoresLevels
 from nafdm_torch.detectors.common.costs import Cost, Steps
 from nafdm_torch.detectors.common.detection import Layer
@@ -60,7 +60,7 @@ class UnfoldedVAMP(ScoresLevels, LearnedDetector):
     def __init__(
         self,
         waveform: Waveform,
-        constellation: QAM,
+        constellation: Constellation,
         iterations: int = 10,
         damping: float | Sequence[float] = 0.7,
         variance_floor: float | Sequence[float] = 0.02,

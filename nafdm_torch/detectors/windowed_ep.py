@@ -9,7 +9,7 @@ from torch import Tensor
 
 from nafdm_torch import checks
 from nafdm_torch.channels import Channel
-from nafdm_torch.constellation import QAM
+from nafdm_torch.constellation import Constellation
 from nafdm_torch.detectors.common.costs import Cost, Steps, charged_frames, ep_layers
 from nafdm_torch.detectors.common.detection import Detection, Layer, decided
 from nafdm_torch.detectors.common.learned import per_layer
@@ -25,6 +25,7 @@ from nafdm_torch.state import twin
 from nafdm_torch.transforms import as_written
 from nafdm_torch.waveforms import Waveform
 from nafdm_torch.waveforms.ici import squared_magnitude
+from nafdm_torch.waveforms.precoded import require_band
 
 # For 4QAM; it moves with the order.
 MAX_SNR_DB = 20.0
@@ -75,7 +76,7 @@ class WindowedEP(UnfoldedVAMP):
     def __init__(
         self,
         waveform: Waveform,
-        constellation: QAM,
+        constellation: Constellation,
         iterations: int = 8,
         damping: float | Sequence[float] = 0.8,
         variance_floor: float | Sequence[float] = 0.1,
@@ -87,6 +88,7 @@ class WindowedEP(UnfoldedVAMP):
         max_snr_db: float | None = None,
         **options: Any,
     ) -> None:
+        require_band(waveform, "WindowedEP", "use unfolded_vamp, which needs no windows there")
         limit = MAX_SNR_DB + constellation.snr_offset_db if max_snr_db is None else max_snr_db
         layers = iterations, damping, variance_floor, variance_scale
         super().__init__(waveform, constellation, *layers, max_snr_db=limit, **options)
@@ -162,6 +164,15 @@ class WindowedEP(UnfoldedVAMP):
         before, after = (one._replace(logits=one.logits - prior) for one in (before, after))
         own = self.calibration(before, after)
         return own._replace(logits=own.logits + prior)
+
+
+def strong_detector(waveform: Waveform, constellation: Constellation) -> UnfoldedVAMP:
+    """One that errs rarely on a frame of any length, with no training and at the cost N log N."""
+    if not waveform.is_precoded:
+        return WindowedEP(waveform, constellation)
+    return UnfoldedVAMP(
+        waveform, constellation, max_snr_db=MAX_SNR_DB + constellation.snr_offset_db
+    )
 
 
 class _Search:

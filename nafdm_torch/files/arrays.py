@@ -92,6 +92,16 @@ def read_arrays(
     return arrays, names, kind
 
 
+def read_npy(path: Path) -> np.ndarray:
+    """Mapped, so that its size costs no memory."""
+    try:
+        return np.load(path, mmap_mode="r", allow_pickle=False)
+    except (ValueError, EOFError) as error:
+        if "Python objects" in str(error):
+            raise InputError(f"{path} holds Python objects; save one numeric array") from None
+        raise InputError(f"{path} is truncated or damaged ({error})") from error
+
+
 def numeric(name: str, array: np.ndarray, may_be_complex: bool) -> np.ndarray:
     """``array``, if it holds finite numbers and at least one."""
     if array.dtype.kind not in "biufc" or array.size == 0:

@@ -14,7 +14,7 @@ import numpy as np
 
 from nafdm_torch import checks
 from nafdm_torch.errors import InputError, MissingFileError, SettingWarning
-from nafdm_torch.files.arrays import NPY_START, format_of
+from nafdm_torch.files.arrays import NPY_START, format_of, read_npy
 from nafdm_torch.files.safe import check_readable
 
 #: The type of I and of Q, under SigMF's names, with the endings that stand for each.
@@ -71,7 +71,7 @@ def open_samples(path: Path, raw_type: str | None = None) -> SampleFile | None:
     with open(path, "rb") as file:
         start = file.read(BYTES_LOOKED_AT)
     if start.startswith(NPY_START):
-        return SampleFile(_npy(path), ".npy", from_radio=False)
+        return SampleFile(read_npy(path), ".npy", from_radio=False)
     by_ending = next((key for key, (_, ends) in RAW_TYPES.items() if name.endswith(ends)), None)
     if by_ending is None and (format_of(start) or name.endswith((".mat", ".npz"))):
         return None
@@ -133,17 +133,6 @@ def _are_floats(start: bytes) -> bool:
         return True
     low, high = np.quantile(exponents, [0.1, 0.9])
     return bool(low > -60 and high < 40 and high - low < 40 and bits[::2].any())
-
-
-def _npy(path: Path) -> np.ndarray:
-    try:
-        return np.load(path, mmap_mode="r", allow_pickle=False)
-    except (ValueError, EOFError) as error:
-        if "Python objects" in str(error):
-            raise InputError(
-                f"{path} holds Python objects; save the samples as one numeric array"
-            ) from None
-        raise InputError(f"{path} is truncated or damaged ({error})") from error
 
 
 def _sigmf(path: Path) -> SampleFile:

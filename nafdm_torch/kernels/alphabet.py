@@ -9,8 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nafdm_torch.constellation import QAM
-from nafdm_torch.kernels.simd.compiling import helper
+from nafdm_torch.constellation import Constellation
+from nafdm_torch.constellation.base import ROUNDING, nearest_distances
+from nafdm_torch.kernels import points
+from nafdm_torch.kernels.points import Points
+from nafdm_torch.kernels.simd.compiling import helper, helper_unless
 from nafdm_torch.kernels.simd.grids import axes_of, empty
 from nafdm_torch.kernels.simd.lane_types import Grid
 from nafdm_torch.kernels.simd.lanes import (
@@ -26,16 +29,28 @@ from nafdm_torch.kernels.simd.lanes import (
 
 
 class Alphabet(NamedTuple):
+    """Square QAM. Points that are closer than the root of ``least_gap`` are the same."""
+
     axes: int
+    bits: int
     bits_per_axis: int
     half_spacing: float
     max_level: float
+    least_gap: float
     levels: np.ndarray
 
 
-def alphabet_of(qam: QAM) -> Alphabet:
-    levels = qam.levels().numpy()
-    return Alphabet(qam.num_axes, qam.bits_per_axis, qam.half_spacing, qam.max_level, levels)
+def alphabet_of(qam: Constellation) -> Any:
+    """An :class:`Alphabet`, or else ``Points``. The helpers here take either."""
+    axes, bits, half = qam.num_axes, qam.bits_per_symbol, qam.half_spacing
+    if qam.is_square:
+        return Alphabet(
+            axes, bits, bits // axes, half, qam.max_level, half**2, qam.levels().numpy()
+        )
+    table = qam.exact_points().detach().cpu()
+    least = max(nearest_distances(table).min().item() / 2, ROUNDING) ** 2
+    values = qam.to_axes(table).contiguous().numpy()
+    return Points(axes, bits, half, float(abs(values).max()), least, values)
 
 
 @helper
@@ -44,17 +59,24 @@ def nearest_level(value: Any, half_spacing: float, max_level: float) -> Any:
     return minimum(maximum(level, -max_level), max_level)
 
 
-@helper
-def nearest_point(value: Any, axes: int, half_spacing: float, max_level: float) -> Any:
+@helper_unless(Points, points.slicer_of)
+def slicer_of(alphabet: Alphabet) -> Any:
+    """What :func:`nearest_point` takes: numbers alone, which an inner loop hands on for free."""
+    return alphabet.axes, alphabet.half_spacing, alphabet.max_level
+
+
+@helper_unless(Points, points.nearest_point)
+def nearest_point(slicer: Any, value: Any) -> Any:
+    axes, half_spacing, max_level = slicer
     imag = nearest_level(value.imag, half_spacing, max_level) * (axes - 1)
     return pair(nearest_level(value.real, half_spacing, max_level), imag)
 
 
-@helper
+@helper_unless(Points, points.demap)
 def demap(alphabet: Alphabet, symbols: Grid, variance: Any, max_log: bool) -> Grid:
     """Logits under one variance a frame."""
     precision = 1 / variance
-    if alphabet.axes * alphabet.bits_per_axis == 2:
+    if alphabet.bits == 2:
         logits, parts = empty(variance, 2 * symbols.rows, 1), axes_of(symbols)
         for i in range(logits.rows):
             logits[i] = parts[i] * (precision * (-4 * alphabet.half_spacing))
@@ -83,7 +105,7 @@ def _bit_prior(prior: Any, bit: int, zero: Any) -> Any:
     return prior[bit] if prior.rows else zero
 
 
-@helper
+@helper_unless(Points, points.bit_logits)
 def bit_logits(
     alphabet: Alphabet, pull: Grid, weight: Grid, max_log: bool, prior: Any = None
 ) -> Grid:
@@ -120,7 +142,7 @@ def bit_logits(
     return logits
 
 
-@helper
+@helper_unless(Points, points.symbols_from)
 def symbols_from(alphabet: Alphabet, logits: Grid, soft: bool) -> Grid:
     """The decided symbols, or the mean ones if ``soft``."""
     axes, depth = alphabet.axes, alphabet.bits_per_axis
@@ -154,7 +176,7 @@ def decide(alphabet: Alphabet, logits: Grid) -> Grid:
     return symbols_from(alphabet, logits, np.bool_(False))
 
 
-@helper
+@helper_unless(Points, points.moments)
 def moments(alphabet: Alphabet, pull: Grid, weight: Grid, prior: Any = None) -> tuple[Grid, Grid]:
     """Mean and variance of each axis."""
     levels, half = alphabet.levels, alphabet.half_spacing
@@ -191,7 +213,7 @@ def moments(alphabet: Alphabet, pull: Grid, weight: Grid, prior: Any = None) -> 
 @helper
 def prior_moments(alphabet: Alphabet, prior: Grid) -> tuple[Grid, Grid]:
     """Mean and variance of each axis under the prior alone."""
-    size, zero = prior.rows // (alphabet.axes * alphabet.bits_per_axis), prior[0] * 0
+    size, zero = prior.rows // alphabet.bits, prior[0] * 0
     nothing = empty(pair(zero, zero), size, 1)
     for n in range(size):
         nothing[n] = 0
@@ -223,7 +245,7 @@ def demap_given(
     return bit_logits(alphabet, pull, weight, max_log, prior)
 
 
-@helper
+@helper_unless(Points, points.log_variances)
 def log_variances(alphabet: Alphabet, logits: Grid) -> Grid:
     """The log of each symbol's variance when its bits are independent."""
     axes, depth, levels = alphabet.axes, alphabet.bits_per_axis, alphabet.levels

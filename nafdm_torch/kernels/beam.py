@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from nafdm_torch.channels import Channel
-from nafdm_torch.constellation import QAM
+from nafdm_torch.constellation import Constellation
 from nafdm_torch.kernels import dense, tables
 from nafdm_torch.kernels.alphabet import Alphabet, alphabet_of, prior_moments
 from nafdm_torch.kernels.dense import gram_matrix
@@ -53,7 +53,7 @@ class Answers(NamedTuple):
 def run_search(
     entry: Any,
     waveform: Waveform,
-    qam: QAM,
+    qam: Constellation,
     seen: tuple[Tensor, Channel, Tensor],
     prior: Tensor | None,
     rules: Rules,
@@ -84,7 +84,7 @@ def tree_bytes(size: int, rules: Rules) -> int:
 
 def search_whole(
     waveform: Waveform,
-    qam: QAM,
+    qam: Constellation,
     seen: tuple[Tensor, Channel, Tensor],
     prior: Tensor | None,
     rules: Rules,
@@ -138,7 +138,7 @@ def _level_costs(
 
 @helper
 def new_answers(zero: Any, size: int, alphabet: Alphabet) -> Answers:
-    bits = size * alphabet.axes * alphabet.bits_per_axis
+    bits = size * alphabet.bits
     symbols = filled(pair(zero, zero), size)
     listed, dropped = empty(zero, bits, 1), empty(zero, bits, 1)
     return Answers(symbols, listed, dropped, empty(zero, size, 1), filled(zero, np.int64(1)))

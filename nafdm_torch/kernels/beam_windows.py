@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from nafdm_torch.channels import Channel
-from nafdm_torch.constellation import QAM
+from nafdm_torch.constellation import Constellation
 from nafdm_torch.kernels import tables
 from nafdm_torch.kernels.alphabet import Alphabet
 from nafdm_torch.kernels.beam import (
@@ -105,7 +105,7 @@ def _chirps(
 
 def search_windows(
     waveform: Waveform,
-    qam: QAM,
+    qam: Constellation,
     seen: tuple[Tensor, Channel, Tensor],
     prior: Tensor | None,
     rules: Rules,

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from nafdm_torch.constellation import QAM
+from nafdm_torch.constellation import Constellation
 from nafdm_torch.kernels import tables
 from nafdm_torch.kernels.alphabet import alphabet_of
 from nafdm_torch.kernels.launch import Launch
@@ -29,7 +29,12 @@ def dense_bytes(size: int) -> int:
 
 
 def dense_launch(
-    entry: Any, waveform: Waveform, qam: QAM, names: list[str], rest: Any, takes_prior: bool = False
+    entry: Any,
+    waveform: Waveform,
+    qam: Constellation,
+    names: list[str],
+    rest: Any,
+    takes_prior: bool = False,
 ) -> Launch | None:
     """For a kernel that takes the subcarriers, the named operators, the alphabet and the rest."""
     if waveform.num_subcarriers > DENSE_KERNELS_UP_TO:

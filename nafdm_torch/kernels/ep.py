@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from nafdm_torch.constellation import QAM
+from nafdm_torch.constellation import Constellation
 from nafdm_torch.kernels.alphabet import Alphabet, bit_logits, moments, prior_moments
 from nafdm_torch.kernels.dense import cholesky, dense_launch, gram_matrix, inverse_rows, solve
 from nafdm_torch.kernels.equalizer import filled
@@ -20,7 +20,7 @@ from nafdm_torch.kernels.tables import Operator
 from nafdm_torch.waveforms import Waveform
 
 
-def bind_ep(waveform: Waveform, qam: QAM, layers: tuple[Any, ...]) -> Launch | None:
+def bind_ep(waveform: Waveform, qam: Constellation, layers: tuple[Any, ...]) -> Launch | None:
     """``layers`` holds the last five arguments of :func:`propagate`."""
     return dense_launch(run_ep, waveform, qam, ["demodulation"], layers, takes_prior=True)
 

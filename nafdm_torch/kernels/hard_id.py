@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from nafdm_torch.constellation import QAM
+from nafdm_torch.constellation import Constellation
 from nafdm_torch.kernels import tables
 from nafdm_torch.kernels.alphabet import Alphabet, alphabet_of, demap, nearest_point
 from nafdm_torch.kernels.equalizer import solve_frame
@@ -20,7 +20,7 @@ from nafdm_torch.kernels.tables import Operator
 from nafdm_torch.waveforms import Waveform
 
 
-def bind_id(waveform: Waveform, qam: QAM, iterations: int, min_gain: float) -> Launch:
+def bind_id(waveform: Waveform, qam: Constellation, iterations: int, min_gain: float) -> Launch:
     def settings(dtype: torch.dtype) -> tuple[Any, ...]:
         operators = tables.operators(waveform, dtype, "equalizing", "ici")
         return *operators, alphabet_of(qam), iterations, min_gain
@@ -59,7 +59,7 @@ def run_id(
             estimate = product(ici, estimate)
             for n in range(estimate.rows):
                 cleaned = equalized[n] - estimate[n]
-                snapped = nearest_point(cleaned, alphabet.axes, half, top)
+                snapped = nearest_point((alphabet.axes, half, top), cleaned)
                 margin = _margin(cleaned.real, snapped.real, half, top)
                 if alphabet.axes == 2:
                     margin = minimum(margin, _margin(cleaned.imag, snapped.imag, half, top))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nafdm_torch.constellation import QAM
+from nafdm_torch.constellation import Constellation
 from nafdm_torch.kernels import tables
 from nafdm_torch.kernels.alphabet import (
     Alphabet,
@@ -24,9 +24,10 @@ from nafdm_torch.waveforms import Waveform
 
 
 def bind_mmse(
-    waveform: Waveform, qam: QAM, unbiased: bool, min_gain: float, prior_floor: float
+    waveform: Waveform, qam: Constellation, unbiased: bool, max_log: bool, *floors: float
 ) -> Launch:
-    settings = (alphabet_of(qam), unbiased, tables.mean_ici(waveform), min_gain, prior_floor)
+    """``floors`` are the least gain, and the least variance under a prior."""
+    settings = alphabet_of(qam), unbiased, max_log, tables.mean_ici(waveform), *floors
     return Launch(
         run_mmse,
         lambda dtype: (*tables.operators(waveform, dtype, "modulation", "equalizing"), *settings),
@@ -44,6 +45,7 @@ def run_mmse(
     equalizing: Operator,
     alphabet: Alphabet,
     unbiased: bool,
+    max_log: bool,
     ici: float,
     min_gain: float,
     prior_floor: float,
@@ -73,5 +75,5 @@ def run_mmse(
             errors[stream] = (mse * (1 + ici) / gain + ici) * doubts[stream]
         for n in range(equalized.rows if prior.rows else 0):
             equalized[n] += mean[n]
-        logits = demap_given(alphabet, equalized, errors, np.bool_(True), prior)
+        logits = demap_given(alphabet, equalized, errors, max_log, prior)
         store(batch, start, alphabet, logits)

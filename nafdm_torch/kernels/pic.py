@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from nafdm_torch.constellation import QAM
+from nafdm_torch.constellation import Constellation
 from nafdm_torch.kernels.alphabet import Alphabet, bit_logits, log_variances, moments
 from nafdm_torch.kernels.dense import cholesky, dense_launch, gram_matrix, inverse_rows, solve
 from nafdm_torch.kernels.frames import back_through_channel, load, store
@@ -22,7 +22,7 @@ from nafdm_torch.waveforms import Waveform
 
 def bind_pic(
     waveform: Waveform,
-    qam: QAM,
+    qam: Constellation,
     rho: float,
     dampings: np.ndarray,
     scales: np.ndarray,

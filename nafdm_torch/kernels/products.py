@@ -2,11 +2,19 @@
 
 from typing import Any
 
-from nafdm_torch.kernels.simd.compiling import helper
+from nafdm_torch.kernels.simd.compiling import helper, helper_unless
 from nafdm_torch.kernels.simd.grids import empty
 from nafdm_torch.kernels.simd.lane_types import Grid
 from nafdm_torch.kernels.simd.lanes import mac, times_j
-from nafdm_torch.kernels.tables import DENSE, MIRRORED, MIRRORED_FOURIER, SPARSE, Operator
+from nafdm_torch.kernels.tables import (
+    DENSE,
+    MIRRORED,
+    MIRRORED_FOURIER,
+    TOEPLITZ,
+    Mixed,
+    Mixer,
+    Operator,
+)
 
 # A block of this many complex lanes is transformed without leaving the first-level cache.
 LEAF = 128
@@ -101,21 +109,8 @@ def _convolve(data: Grid, values: Any, first_bin: int) -> None:
 
 
 @helper
-def product(operator: Operator, vector: Grid) -> Grid:
-    size, height, values = vector.rows, operator.height, operator.values
-    if operator.kind >= MIRRORED:
-        fourier = operator.kind == MIRRORED_FOURIER
-        return _mirrored_product(values, operator.halves, fourier, height, vector)
-    if operator.kind == DENSE:
-        return _dense_product(values, height, vector)
-    result = empty(vector[0], height, 1)
-    if operator.kind == SPARSE:
-        for row in range(size):
-            total = vector[0] * 0
-            for n in range(values.shape[1]):
-                total = mac(total, vector[operator.columns[row, n]], values[row, n])
-            result[row] = total
-        return result
+def _toeplitz_product(values: Any, height: int, vector: Grid) -> Grid:
+    size, result = vector.rows, empty(vector[0], height, 1)
     # The padded input's upper half is zero, so its even and odd bins are two FFTs of half the size.
     data = empty(vector[0], values.shape[1] >> 1, 1)
     for odd in range(2):
@@ -129,6 +124,68 @@ def product(operator: Operator, vector: Grid) -> Grid:
                 result[n] = mac(result[n], data[n], values[0, n] * values[3, n].conjugate())
             else:
                 result[n] = data[n] * values[0, n]
+    return result
+
+
+@helper
+def _fourier(data: Grid, values: Any) -> None:
+    """The first half of :func:`_convolve`."""
+    length = leaf = data.rows
+    while leaf > LEAF:
+        leaf >>= 2
+    for start in range(0, length, leaf):
+        size = length
+        while size >= 4:
+            if start & (size - 1) == 0:
+                _butterflies(data, start, start + max(leaf, size), size, values, size > 0)
+            size >>= 2
+        for i in range(start, start + leaf * (size == 2), 2):
+            data[i], data[i + 1] = data[i] + data[i + 1], data[i] - data[i + 1]
+
+
+@helper
+def _mixed(mixer: Mixer, vector: Grid) -> Grid:
+    (places, values), count = mixer, mixer.places.shape[1]
+    if not count:
+        return vector
+    data, result = empty(vector[0], count, 1), empty(vector[0], vector.rows, 1)
+    for n in range(vector.rows * (count < vector.rows)):
+        result[n] = vector[n]
+    if values.shape[1] == count:
+        for n in range(count):
+            data[n] = vector[places[0, n]] * values[1, n]
+        _fourier(data, values)
+        for n in range(count):
+            result[places[1, n]] = data[n] * values[0, n]
+        return result
+    for n in range(count):
+        data[n] = vector[places[0, n]]
+    data = _toeplitz_product(values, count, data)
+    for n in range(count):
+        result[places[1, n]] = data[n]
+    return result
+
+
+def _between_mixers(operator: Mixed, vector: Grid) -> Grid:
+    return _mixed(operator.after, product(operator.plain, _mixed(operator.before, vector)))
+
+
+@helper_unless(Mixed, _between_mixers)
+def product(operator: Operator, vector: Grid) -> Grid:
+    size, height, values = vector.rows, operator.height, operator.values
+    if operator.kind >= MIRRORED:
+        fourier = operator.kind == MIRRORED_FOURIER
+        return _mirrored_product(values, operator.halves, fourier, height, vector)
+    if operator.kind == DENSE:
+        return _dense_product(values, height, vector)
+    if operator.kind == TOEPLITZ:
+        return _toeplitz_product(values, height, vector)
+    result = empty(vector[0], height, 1)
+    for row in range(size):
+        total = vector[0] * 0
+        for n in range(values.shape[1]):
+            total = mac(total, vector[operator.columns[row, n]], values[row, n])
+        result[row] = total
     return result
 
 

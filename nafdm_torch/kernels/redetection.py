@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from nafdm_torch.kernels.alphabet import Alphabet, bit_logits, decide, nearest_point
+from nafdm_torch.kernels.alphabet import Alphabet, bit_logits, decide, nearest_point, slicer_of
 from nafdm_torch.kernels.equalizer import filled
 from nafdm_torch.kernels.frames import back_through_channel, left_over, through_channel
 from nafdm_torch.kernels.products import each_product, product
@@ -61,13 +61,13 @@ def _settle(
     change: Grid,
 ) -> bool:
     """One round. ``waiting`` holds ranks, and -inf for the settled. True if a frame flipped."""
-    half, top, zero = alphabet.half_spacing, alphabet.max_level, energies[0] * 0
+    slicer, least, zero = slicer_of(alphabet), alphabet.least_gap, energies[0] * 0
     best, index, flipped = zero - np.inf, zero - 1, symbols[0]
     for n in range(symbols.rows):
         current = symbols[n]
         target = current + slopes[n] * (1 / maximum(energies[n], 1e-30))
-        nearest = nearest_point(target, alphabet.axes, half, top)
-        first = (inner(nearest - current, nearest - current) > half * half) & (waiting[n] > best)
+        nearest = nearest_point(slicer, target)
+        first = (inner(nearest - current, nearest - current) > least) & (waiting[n] > best)
         best, index = where(first, waiting[n], best), where(first, n, index)
         flipped = where(first, nearest, flipped)
     for n in range(symbols.rows):
@@ -151,9 +151,9 @@ def redetect_in_turn(
         for n in range(residual.rows):
             energy += inner(column[n], column[n])
             slope = mac(slope, conj(column[n]), residual[n])
-        target, half = current + slope * (1 / maximum(energy, 1e-30)), alphabet.half_spacing
-        back = current - nearest_point(target, alphabet.axes, half, alphabet.max_level)
-        flips = inner(back, back) > half**2
+        target = current + slope * (1 / maximum(energy, 1e-30))
+        back = current - nearest_point(slicer_of(alphabet), target)
+        flips = inner(back, back) > alphabet.least_gap
         if any_lane(flips):
             back = where(flips, back, 0)
             for n in range(residual.rows):

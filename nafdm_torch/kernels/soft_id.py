@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from nafdm_torch.constellation import QAM
+from nafdm_torch.constellation import Constellation
 from nafdm_torch.kernels import tables
 from nafdm_torch.kernels.alphabet import Alphabet, alphabet_of, demap, log_variances, symbols_from
 from nafdm_torch.kernels.energies import all_energies
@@ -25,7 +25,7 @@ from nafdm_torch.waveforms import Waveform
 
 def bind_soft_id(
     waveform: Waveform,
-    qam: QAM,
+    qam: Constellation,
     schedule: np.ndarray,
     soft: bool,
     ici_span: int | None,

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nafdm_torch.constellation import QAM
+from nafdm_torch.constellation import Constellation
 from nafdm_torch.kernels.launch import array_of
 from nafdm_torch.kernels.simd.compiling import helper, kernel
 from nafdm_torch.kernels.simd.threads import claim, is_cancelled, run
@@ -12,7 +12,12 @@ from nafdm_torch.metering import charged
 
 
 def search(
-    gram: Tensor, matched: Tensor, noise_var: Tensor, start: Tensor, qam: QAM, max_nodes: int
+    gram: Tensor,
+    matched: Tensor,
+    noise_var: Tensor,
+    start: Tensor,
+    qam: Constellation,
+    max_nodes: int,
 ) -> tuple[Tensor, Tensor]:
     """Minimise x^T gram x - 2 matched^T x over the levels, for each frame.
 

@@ -12,8 +12,9 @@ from torch.nn.utils.rnn import pad_sequence
 
 from nafdm_torch.kernels.launch import array_of
 from nafdm_torch.waveforms import Waveform
-from nafdm_torch.waveforms.fourier import ScaledToeplitz, phasor
+from nafdm_torch.waveforms.fourier import ScaledToeplitz, chirp_z, phasor
 from nafdm_torch.waveforms.ici import ici_power, prune_ici
+from nafdm_torch.waveforms.precoded import Precoded, Spreading
 
 DENSE, TOEPLITZ, SPARSE, MIRRORED, MIRRORED_FOURIER = range(5)
 # Up to this size a mirrored product is as quick as two FFTs of twice the length.
@@ -23,6 +24,17 @@ TABLES_KEPT = 32
 
 Table = TypeVar("Table")
 _kept: OrderedDict[Hashable, Any] = OrderedDict()
+
+
+class Mixer(NamedTuple):
+    """A DFT of the entries ``places[0]`` of a vector, into ``places[1]``; or nothing, without any.
+
+    ``values`` are those of a ``TOEPLITZ`` operator. At a power of 2 they are as long as the DFT,
+    which is then taken directly, and ``places[1]`` and the left factor are in bit-reversed order.
+    """
+
+    places: np.ndarray
+    values: np.ndarray
 
 
 class Operator(NamedTuple):
@@ -60,6 +72,20 @@ class Operator(NamedTuple):
         return cls(kind, array_of(values, dtype), places, parts, *shape)
 
 
+class Mixed(NamedTuple):
+    """An operator between the two halves of a precoder. Kernels take it in an operator's place.
+
+    The last three fields are that operator's.
+    """
+
+    plain: Operator
+    before: Mixer
+    after: Mixer
+    height: int
+    width: int
+    values: np.ndarray
+
+
 class EnergyTable(NamedTuple):
     """Gives all N energies a_u^H Q a_u from the lower triangle of Q = H_T^H W H_T.
 
@@ -94,6 +120,8 @@ def kept(build: Callable[..., Table]) -> Callable[..., Table]:
 
 def is_compact(waveform: Waveform) -> bool:
     """Whether the waveform's operators are small, or applied by FFT."""
+    if isinstance(waveform, Precoded) and not _is_short(waveform):
+        return waveform.learnable or (waveform.is_spreading and is_compact(waveform.waveform))
     return _is_short(waveform) or _has_fast_form(waveform)
 
 
@@ -114,13 +142,48 @@ def dense(matrix: Tensor, dtype: torch.dtype) -> Operator:
 def toeplitz(matrix: ScaledToeplitz, dtype: torch.dtype) -> Operator:
     spectrum = matrix.spectrum().cpu()
     length = len(spectrum)
-    reversal = torch.arange(length).reshape([2] * (length.bit_length() - 1))
-    reversal = reversal.permute(*reversed(range(reversal.ndim))).flatten()
     values = spectrum.new_zeros(4, length)
     values[0, : len(matrix.left)], values[1, : len(matrix.right)] = matrix.left, matrix.right
-    values[2] = spectrum[reversal] / length
-    values[3] = phasor(-torch.arange(length, dtype=torch.float64) / length)
+    values[2] = spectrum[_bit_reversal(length)] / length
+    values[3] = _twiddles(length)
     return Operator.of(TOEPLITZ, values, dtype, (len(matrix.left), len(matrix.right)))
+
+
+def _bit_reversal(length: int) -> Tensor:
+    order = torch.arange(length).reshape([2] * (length.bit_length() - 1))
+    return order.permute(*reversed(range(order.ndim))).flatten()
+
+
+def _twiddles(length: int) -> Tensor:
+    return phasor(-torch.arange(length, dtype=torch.float64) / length)
+
+
+def mixer(spreading: Spreading, adjoint: bool, dtype: torch.dtype) -> Mixer:
+    """U or U^H. An inverse DFT is a DFT whose bins are read backwards."""
+    (sources, right, targets), size = spreading, len(spreading.phases)
+    left = torch.ones_like(right)
+    if adjoint:
+        back = -torch.arange(size) % size
+        sources, right, left, targets = targets, left, right.conj()[back], sources[back]
+    if size < 4 or size & (size - 1):
+        fourier = chirp_z(size, 1.0, right.device)
+        scaled = fourier._replace(left=left * fourier.left, right=right * fourier.right)
+        values = toeplitz(scaled, dtype).values
+    else:
+        order, twiddles = _bit_reversal(size), _twiddles(size)
+        values = array_of(torch.stack([left[order] / size**0.5, right, twiddles, twiddles]), dtype)
+        targets = targets[order]
+    return Mixer(array_of(torch.stack([sources, targets]), torch.int32), values)
+
+
+def _behind_precoder(waveform: Precoded, name: str, dtype: torch.dtype) -> Any:
+    """The waveform's own, between U and U^H. A^H A needs neither."""
+    before, after = (mixer(waveform.spreading, adjoint, dtype) for adjoint in (False, True))
+    idle = Mixer(np.empty((2, 0), np.int32), before.values)
+    before = before if name in ("modulation", "ici") else idle
+    after = idle if name in ("modulation", "weighting") else after
+    plain = operator(waveform.waveform, name, dtype)
+    return Mixed(plain, before, after, plain.height, plain.width, plain.values)
 
 
 def mirrored(
@@ -146,6 +209,8 @@ def operator(waveform: Waveform, name: str, dtype: torch.dtype) -> Operator:
     size, form, crowding = waveform.num_subcarriers, waveform.fast_form(), waveform.crowding
     if name == "equalizing" and crowding == 1:
         return operator(waveform, "demodulation", dtype)
+    if isinstance(waveform, Precoded) and waveform.is_spreading and not _is_short(waveform):
+        return _behind_precoder(waveform, name, dtype)
     if form is None or _is_short(waveform):
         matrix = waveform.matrix()
         if name == "ici":
@@ -210,7 +275,9 @@ def energy_table(
     size = waveform.num_samples if wanted else 0
     matrix = waveform.matrix().cpu() if wanted else torch.zeros(0, 0, dtype=torch.complex128)
     weighting = matrix.mH @ matrix if weighted else torch.eye(size, dtype=matrix.dtype)
-    form = waveform.fast_form() if wanted else None
+    # A^H A is the same behind a unitary precoder.
+    plain = waveform.without_precoder() if waveform.is_stock else waveform
+    form = plain.fast_form() if wanted else None
     twist = matrix.new_ones(size) if form is None else form.right.cpu()
     weighting = (weighting / torch.outer(twist.conj(), twist)).T.repeat(2, 2)
     parts = torch.stack([weighting.real, weighting.imag] if form is None else [weighting.real])

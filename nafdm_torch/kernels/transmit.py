@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from nafdm_torch.channels import Channel
-from nafdm_torch.constellation import QAM
+from nafdm_torch.constellation import Constellation
 from nafdm_torch.kernels import tables
 from nafdm_torch.kernels.alphabet import Alphabet, alphabet_of, decide
 from nafdm_torch.kernels.frames import through_channel
@@ -27,7 +27,7 @@ from nafdm_torch.waveforms.fourier import phasor
 
 def transmit(
     waveform: Waveform,
-    qam: QAM,
+    qam: Constellation,
     bits: Tensor,
     gains: Tensor,
     delays: Sequence[int],

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nafdm_torch.constellation import QAM
+from nafdm_torch.constellation import Constellation
 from nafdm_torch.kernels import tables
 from nafdm_torch.kernels.alphabet import (
     Alphabet,
@@ -27,7 +27,7 @@ from nafdm_torch.waveforms import Waveform
 
 def bind_vamp(
     waveform: Waveform,
-    qam: QAM,
+    qam: Constellation,
     scales: np.ndarray,
     feedback: np.ndarray,
     limits: tuple[float, float, float, float],

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from nafdm_torch.channels import Channel
-from nafdm_torch.constellation import QAM
+from nafdm_torch.constellation import Constellation
 from nafdm_torch.kernels import tables
 from nafdm_torch.kernels.alphabet import Alphabet, alphabet_of
 from nafdm_torch.kernels.ep import propagate
@@ -63,7 +63,7 @@ def run_slopes(
 
 
 def solve_windows(
-    qam: QAM,
+    qam: Constellation,
     gram: Tensor,
     matched: Tensor,
     noise_var: Tensor,

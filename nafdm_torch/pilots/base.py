@@ -8,7 +8,7 @@ from torch import Tensor
 
 from nafdm_torch import checks
 from nafdm_torch.channels import Antennas, ChannelModel
-from nafdm_torch.constellation import QAM
+from nafdm_torch.constellation import Constellation
 from nafdm_torch.description import Described
 from nafdm_torch.errors import InputError
 from nafdm_torch.pilots.framing import Framing, Spread
@@ -83,8 +83,13 @@ class Pilot(Described):
         return Spread(range(first, last + 1), float(doppler))
 
     def laid_out(
-        self, waveform: Waveform, qam: QAM, model: ChannelModel, antennas: Antennas | None = None
+        self,
+        waveform: Waveform,
+        qam: Constellation,
+        model: ChannelModel,
+        antennas: Antennas | None = None,
     ) -> Framing:
+        waveform = waveform.without_precoder()
         if any(True for _ in waveform.parameters()):
             raise InputError("a pilot needs a fixed waveform; leave waveform.learnable empty")
         size, antennas = waveform.num_samples, antennas or Antennas()
@@ -118,7 +123,7 @@ class Pilot(Described):
 
 
 def only_padding(
-    waveform: Waveform, qam: QAM, model: ChannelModel, antennas: Antennas
+    waveform: Waveform, qam: Constellation, model: ChannelModel, antennas: Antennas
 ) -> Framing | None:
     """The frame without a pilot, if the waveform leaves some symbols empty."""
     if (padding := waveform.zero_padding()) is None:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from nafdm_torch.channels import Channel
-from nafdm_torch.constellation import QAM
+from nafdm_torch.constellation import Constellation
 from nafdm_torch.waveforms import Waveform
 
 ROUNDING = 1e-6
@@ -45,7 +45,7 @@ class Framing:
     """
 
     waveform: Waveform
-    constellation: QAM
+    constellation: Constellation
     spread: Spread
     samples: Tensor
     subcarriers: Tensor

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from nafdm_torch.channels import Antennas, Channel, ChannelModel
-from nafdm_torch.constellation import QAM
+from nafdm_torch.constellation import Constellation
 from nafdm_torch.description import rebuild
 from nafdm_torch.link import Link
 from nafdm_torch.pilots import Pilot
@@ -42,7 +42,7 @@ class AssumedChannel(ChannelModel):
 
 def described_link(
     waveform: Waveform,
-    qam: QAM,
+    qam: Constellation,
     pilot: Mapping[str, Any] | None,
     powers: Sequence[float] | None = None,
     antennas: Mapping[str, Any] | None = None,

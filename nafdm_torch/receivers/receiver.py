@@ -15,7 +15,7 @@ from nafdm_torch.detectors.common.detection import Detection, combined, joined
 from nafdm_torch.detectors.common.learned import per_layer
 from nafdm_torch.detectors.common.priors import MAX_PRIOR, prior_moments, prior_scores
 from nafdm_torch.detectors.common.weights import StoredDetector
-from nafdm_torch.detectors.windowed_ep import WindowedEP
+from nafdm_torch.detectors.windowed_ep import strong_detector
 from nafdm_torch.errors import InputError, no_effect
 from nafdm_torch.link import Link
 from nafdm_torch.pilots import Framing
@@ -215,14 +215,14 @@ class Receiver(Stage):
     def _noise(self, seen: Reception) -> Tensor:
         """By expectation-maximisation: what the estimate and the mean symbols leave of a frame.
 
-        The detector's errors would count as noise, so a weak one is replaced by windowed EP here.
+        The detector's errors would count as noise, so a weak one is replaced here.
         An estimator of the user's may fit any share of the noise, so it is replaced too.
         """
         estimator, detector, received = self.estimator, innermost(self), seen.received
         if not isinstance(estimator, SparseEstimator | ThresholdEstimator):
             estimator = SparseEstimator()
         if not getattr(detector, "leaves_only_noise", False):
-            detector = WindowedEP(self.waveform, self.constellation).to(received.device)
+            detector = strong_detector(self.waveform, self.constellation).to(received.device)
             seen = seen._replace(rough=False)
         parts = EstimatorAdapter(estimator), self.adapted(detector)
         schedule = torch.ones(max(ESTIMATES, len(self.log_error_scale)), 5)

@@ -52,7 +52,7 @@ def usual_estimates(link: Link, unknowns: Unknowns) -> int:
     """How many joint estimation makes. It warns of a pilot that cannot resolve the channel."""
     assert link.pilot is not None and link.layout is not None
     spread = link.layout.spread
-    if not (ways := link.pilot.ways_to_resolve(link.waveform, spread)):
+    if not (ways := link.pilot.ways_to_resolve(link.waveform.without_precoder(), spread)):
         return DISTURBED_ESTIMATES if isinstance(link.pilot, SuperimposedPilot) else ESTIMATES
     alone, among_data = misses(link.transmitter, unknowns.pilot_evidence)
     # A leak needs a channel that is truly as fast. For a file, nu_max may be a mere default.

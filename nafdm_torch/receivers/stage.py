@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from nafdm_torch.channels import Channel
 from nafdm_torch.coding import LDPCCode
-from nafdm_torch.constellation import QAM
+from nafdm_torch.constellation import Constellation
 from nafdm_torch.description import Described, locate
 from nafdm_torch.detectors.common.blueprints import in_form_of
 from nafdm_torch.detectors.common.detection import Detection
@@ -214,7 +214,7 @@ class Stage(Described, HasTransmitter):
 
     @classmethod
     def from_stored(
-        cls, stored: StoredDetector, waveform: Waveform, qam: QAM, **options: Any
+        cls, stored: StoredDetector, waveform: Waveform, qam: Constellation, **options: Any
     ) -> nn.Module:
         """For ``load_detector``, whose ``options`` go to the detector in the middle."""
         *stages, last = nested(stored)

@@ -8,7 +8,7 @@ import torch
 from scipy.special import chdtrc
 from torch import Tensor
 
-from nafdm_torch.constellation import LABELS, QAM
+from nafdm_torch.constellation import LABELS, QAM, Constellation
 from nafdm_torch.detectors import Detection
 from nafdm_torch.link import Link
 from nafdm_torch.receivers import Receiver
@@ -126,13 +126,14 @@ def _is_only_noisy(few: Recording, link: Link, receiver: Receiver) -> bool:
     return bool(chdtrc(len(profile), deviance) < CHANCE and noise_there > LEAST_LEFT)
 
 
-def labels_problem(qam: QAM, symbols: np.ndarray, bits: np.ndarray) -> str:
+def labels_problem(qam: Constellation, symbols: np.ndarray, bits: np.ndarray) -> str:
     """Names the labels under which the decided symbols carry the given bits, if they are others."""
 
-    def errors(alphabet: QAM) -> int:
+    def errors(alphabet: Constellation) -> int:
         return int(((alphabet.demap(torch.from_numpy(symbols), 1.0) > 0).numpy() != bits).sum())
 
-    best = min((QAM(qam.order, labels) for labels in LABELS), key=errors)
+    others = [QAM(qam.order, labels) for labels in LABELS if qam.is_square]
+    best = min(others, key=errors, default=qam)
     if errors(qam) > 0.1 * bits.size and errors(best) < FEWER_ERRORS * errors(qam):
         return (
             f"the bits have other labels. Nothing was switched; set modulation.labels={best.labels}"

@@ -17,9 +17,10 @@ import torch
 from torch import Tensor
 
 from nafdm_torch.channels import AWGN
-from nafdm_torch.constellation import LABELS, QAM
-from nafdm_torch.detectors import Detector, LinearSystem, SoftID, UnfoldedEP, WindowedEP
+from nafdm_torch.constellation import LABELS, QAM, Constellation
+from nafdm_torch.detectors import Detector, LinearSystem, SoftID, UnfoldedEP
 from nafdm_torch.detectors.common.observation import Observation
+from nafdm_torch.detectors.windowed_ep import strong_detector
 from nafdm_torch.errors import InputError
 from nafdm_torch.pilots import Framing
 from nafdm_torch.recordings.conventions import CHOICES, PATH_KEYS, Convention
@@ -48,7 +49,7 @@ class Trial(NamedTuple):
 
     seen: Observation
     waveform: Waveform
-    qam: QAM
+    qam: Constellation
 
 
 class Finding(NamedTuple):
@@ -76,7 +77,7 @@ def diagnose(
     recording: Recording,
     convention: Convention,
     waveform: Waveform,
-    qam: QAM,
+    qam: Constellation,
     framing: Framing | None = None,
     has_offset_key: bool = True,
     distorted: bool = False,
@@ -98,7 +99,7 @@ class _Diagnosis:
     few: Recording
     convention: Convention
     waveform: Waveform
-    qam: QAM
+    qam: Constellation
     framing: Framing | None
     floor: float
 
@@ -175,7 +176,7 @@ class _Diagnosis:
         fixed = [f"convention.{key}" for key in PATH_KEYS] if "taps" in self.few.channel else []
         if self.from_symbols is None:
             fixed.append("convention.domain")
-        if not labels_show and self.qam.order > 2:
+        if not self.qam.is_square or (not labels_show and self.qam.order > 2):
             fixed.append("modulation.labels")
         options = [[value] if key in fixed else choices[key] for key, value in self.present.items()]
         for values in product(*options):
@@ -259,8 +260,8 @@ def _detector(trial: Trial) -> Detector:
     """The best that is quick. On a few short frames, compiling a kernel would not pay."""
     seen, waveform, qam = trial
     if seen.symbols_shape(waveform)[1] > EP_UP_TO:
-        if seen.channel.num_streams > 1:
-            return WindowedEP(waveform, qam)
+        if seen.channel.num_streams > 1 or waveform.is_precoded:
+            return strong_detector(waveform, qam)
         return SoftID(waveform, qam, redetect=32, metric="time")
     max_snr_db = 28 + qam.snr_offset_db
     return UnfoldedEP(

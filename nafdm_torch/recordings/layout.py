@@ -17,7 +17,7 @@ from torch import Tensor
 from nafdm_torch import checks
 from nafdm_torch.channels import Antennas, ArrayChannel, Channel
 from nafdm_torch.channels.pulses import Pulse
-from nafdm_torch.constellation import QAM
+from nafdm_torch.constellation import Constellation
 from nafdm_torch.detectors.common.observation import Observation, channel_scale
 from nafdm_torch.errors import InputError
 from nafdm_torch.files.arrays import numeric
@@ -91,7 +91,7 @@ class Recording:
         cls,
         arrays: Mapping[str, np.ndarray],
         waveform: Waveform,
-        qam: QAM,
+        qam: Constellation,
         frame_axis: str | None = None,
         frame_bits: int | None = None,
         cutting: Cutting | None = None,

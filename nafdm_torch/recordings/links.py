@@ -4,8 +4,7 @@ import warnings
 from collections.abc import Sequence
 
 from nafdm_torch.channels import Antennas, DoublySelectiveChannel, Pulse
-from nafdm_torch.constellation import QAM
-from nafdm_torch.description import rebuild
+from nafdm_torch.constellation import Constellation
 from nafdm_torch.errors import InputError, SettingWarning
 from nafdm_torch.link import Link
 from nafdm_torch.pilots import GridPilot, Pilot
@@ -13,14 +12,14 @@ from nafdm_torch.receivers.assumed import AssumedChannel, described_link
 from nafdm_torch.recordings.layout import GRID_VARIABLES
 from nafdm_torch.recordings.reading import Variables, refuse_clashes
 from nafdm_torch.stock import is_ours
-from nafdm_torch.transmitter import describe_transmitter
+from nafdm_torch.transmitter import describe_transmitter, described_parts
 from nafdm_torch.waveforms import Waveform
 
 
 def recorded_link(
     variables: Variables,
     waveform: Waveform,
-    qam: QAM,
+    qam: Constellation,
     pilot: Pilot | None,
     antennas: Antennas,
     pulse: Pulse | None,
@@ -30,8 +29,10 @@ def recorded_link(
     pilot, exported = _with_grid_of(variables, pilot), variables.link
     # A data file must not choose what gets imported.
     parts = [(exported or {}).get(key) or {} for key in ("waveform", "modulation", "pilot")]
+    parts.append(parts[0].get("precoder") or {})
     classes = [str(part["class"]) for part in parts if "class" in part]
-    if exported is None or not all(map(is_ours, classes)):
+    # Learned values, and a user's points, are not in the file. The keys must give them.
+    if exported is None or not all(map(is_ours, classes)) or any("values" in p for p in parts):
         paper = DoublySelectiveChannel()
         margin = 0 if pulse is None or pilot is None else pulse.margin
         longest = 0 if pilot is None else pilot.max_delay
@@ -45,8 +46,9 @@ def recorded_link(
             warnings.warn(f"{variables.source}: {problem} {which}", SettingWarning, stacklevel=2)
         return link
     try:
-        sent = rebuild(exported["waveform"], Waveform), QAM(**exported["modulation"])
-        link = described_link(*sent, exported.get("pilot"), antennas=exported.get("antennas"))
+        link = described_link(
+            *described_parts(exported), exported.get("pilot"), antennas=exported.get("antennas")
+        )
     except (ValueError, TypeError, KeyError) as error:
         raise InputError(f"{variables.source}: link is damaged ({error}); remove it") from error
     ours = describe_transmitter(waveform, qam) | {"pilot": pilot and pilot.describe()}

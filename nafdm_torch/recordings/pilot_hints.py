@@ -67,8 +67,12 @@ def turned(frames: Tensor, bins: float) -> Tensor:
 
 
 def symmetry(link: Link) -> int:
-    """How many turns map the alphabet onto itself."""
-    return 2 if link.constellation.order == 2 else 4
+    """The lowest power of the points' phases that does not average out, as 4 is for QAM."""
+    points = link.constellation.points.detach()
+    turns = (2, 4, 8, 12, 16)
+    return next(
+        (n for n in turns if (points.sgn() ** n * points.abs() ** 2).mean().abs() > 0.05), 4
+    )
 
 
 def places(link: Link, receiver: Receiver, seen: Excerpt, far: bool) -> Iterator[Keys]:

@@ -13,7 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from nafdm_torch.detectors import Detection, WindowedEP
+from nafdm_torch.detectors import Detection
+from nafdm_torch.detectors.windowed_ep import strong_detector
 from nafdm_torch.errors import ResultWarning
 from nafdm_torch.link import Link
 from nafdm_torch.receivers import Receiver
@@ -91,7 +92,7 @@ class Synchroniser:
     ) -> None:
         self.samples, self.link, self.period = samples, link, period
         self.start, self.offset, self.given = start, offset, Place(start or 0, offset or 0.0)
-        quick = WindowedEP(link.waveform, link.constellation).rough()
+        quick = strong_detector(link.waveform, link.constellation).rough()
         compensator = stage_for("compensation", lender)
         estimating = stage_for("estimation", lender)
         detector = compensator and twin(compensator, detector=innermost(lender), needs_channel=True)

@@ -94,18 +94,30 @@ def part_names(run: Results) -> dict[str, str]:
         return (run.link.get(part) or {}).get("class", absent).rpartition(".")[2]
 
     # Results keep the names of the waveform and the channel in their title alone.
-    title = re.match(r"(.+?)(?: \(alpha .+?\))?, [^,]*\d[^,]*, \w+, ([^,]+)", run.summary["title"])
+    title = re.match(
+        r"(.+?)(?: \(alpha .+?\))?, [^,]*\d[^,]*, ([^,]+), ([^,]+)", run.summary["title"]
+    )
     order, ends = run.link["modulation"]["order"], _antennas(run)
     return {
         "waveform": title[1] if title else kind("waveform"),
-        "modulation": "BPSK" if order == 2 else f"{order}QAM",
-        "channel": title[2] if title else kind("channel"),
+        "modulation": title[2] if title else "BPSK" if order == 2 else f"{order}QAM",
+        "channel": title[3] if title else kind("channel"),
         "antennas": f"{ends['receive']} \N{MULTIPLICATION SIGN} {ends['transmit']} antennas",
         "pilot": re.sub(
             r"(\w+)Pilot", lambda m: f"{m[1].lower()} pilot", kind("pilot", "no pilot")
         ),
+        "precoder": _precoder(run),
         "code": kind("code", "uncoded").removesuffix("Code"),
     }
+
+
+def _precoder(run: Results) -> str:
+    precoder = run.link["waveform"].get("precoder")
+    return (
+        f"{'learned' if precoder.get('learnable') else 'random'} precoder"
+        if precoder
+        else "no precoder"
+    )
 
 
 def _antennas(run: Results) -> dict[str, Any]:

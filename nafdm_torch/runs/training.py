@@ -61,10 +61,12 @@ def train(
     convention: Convention | None = None,
     lr: float | None = None,
     waveform_lr: float = 1e-4,
+    transmitter_lr: float | None = None,
     optimizer: str | MakeOptimizer = "adam",
     schedule: str | MakeSchedule = "cosine",
     loss: str | AnyLoss | None = None,
     loss_from_layer: int | None = None,
+    papr_penalty: float = 0.0,
     callbacks: Sequence[Callback] = (),
     validation_snr_db: Sequence[float] | float | None = None,
     validation_frames: int | None = None,
@@ -77,7 +79,7 @@ def train(
 ) -> TrainingOutcome:
     """Train ``detector`` in place, and leave in it the weights that did best on validation.
 
-    Settings left at None come from the detector's recipe.
+    A learnable transmitter is trained with it. Settings left at None come from the recipe.
 
     Args:
         link: What is sent, and through what. Only a TurboReceiver learns from its code.
@@ -97,14 +99,17 @@ def train(
         frame_axis: ``"rows"`` or ``"columns"``, where a file's shapes leave it open.
         convention: That of the transmitter which wrote the file.
         lr: The learning rate. An optimiser of your own keeps its own unless this is set.
-        waveform_lr: That of a learnable waveform.
+        waveform_lr: That of a learnable alpha, c1 or c2, or of a waveform of your own.
+        transmitter_lr: That of a learned precoder, or of learned points.
         optimizer: ``"adam"``, ``"adamw"``, ``"sgd"``, or a callable that takes the parameters.
         schedule: ``"cosine"``, ``"constant"``, ``"plateau"``, or a callable that takes the
             optimiser and returns a torch scheduler, which is stepped after every step.
-        loss: ``"bce"``, ``"mse"``, or a callable that takes logits and bits. ``"nmse"`` trains a
+        loss: ``"bce"``, ``"mse"``, ``"rate"`` for the bit-metric rate, or a callable
+            that takes logits and bits. ``"nmse"`` trains a
             receiver on its estimate of the channel, and ``"misfit"`` a compensator on the frames
             that it hands on. The recipe has that for a compensator, and else ``"bce"``.
         loss_from_layer: Every layer from this one on gets the loss, which steadies a deep stack.
+        papr_penalty: Adds this times the mean PAPR of the frames, in dB, to the loss.
         callbacks: Lightning callbacks.
         validation_snr_db: The points of the validation set. With an ``snr_db`` of your own, they
             span that by default.
@@ -125,7 +130,10 @@ def train(
     compensator = learning_compensator(detector)
     inner = innermost(detector)
     usual = compensator.recipe if compensator else compat.recipe_for(type(inner), begun)
+    usual = usual.for_transmitter(tables := link.transmitter.tables())
     recipe = recipe or usual
+    if transmitter_lr is not None and not tables:
+        no_effect("optimizer.transmitter_lr", "without a learned precoder or learned points")
     offset = link.constellation.snr_offset_db - _antenna_gain_db(link)
     pulse = getattr(link.channel, "pulse", None)
     distorted = bool(compensator or link.hardware.blocks)
@@ -157,6 +165,7 @@ def train(
         )
     validated_at = [snr + offset for snr in validated_at]
     own_range = snr_db is not None or (not link.code and trained_at != [*usual.snr_db])
+    own_range |= "points" in tables and not link.code
     if own_range and not compat.training_is_former(begun):
         low, high = settings.snr_db
         validated_at = np.linspace(low, high, len(ValidationSettings.snr_db)).round(1).tolist()
@@ -170,7 +179,7 @@ def train(
         )
     with section("optimizer"):
         rate = _given(lr, recipe.lr if isinstance(optimizer, str) else None)
-        rates = OptimizerSettings(rate, waveform_lr)
+        rates = OptimizerSettings(rate, waveform_lr, _given(transmitter_lr, recipe.transmitter_lr))
     module = DetectorTraining(
         link,
         detector,
@@ -183,6 +192,7 @@ def train(
         loss_from_layer=_given(loss_from_layer, recipe.loss_from_layer),
         stored=stored,
         allow_mismatch=allow_mismatch,
+        papr_penalty=papr_penalty,
     )
     if module.channel_loss is not None and loss_from_layer is not None:
         no_effect("loss.from_layer", "with loss=nmse, which every estimate gets")

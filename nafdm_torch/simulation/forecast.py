@@ -24,7 +24,8 @@ LANES = 16
 def stated_cost(job: Job, name: str) -> Cost | None:
     detector, waveform = job.detectors[name], job.link.waveform
     size = waveform.num_subcarriers
-    transform = size * (4 * size if waveform.fast_form() is None else FAST_TRANSFORM)
+    fast = waveform.without_precoder().fast_form() is not None
+    transform = size * (FAST_TRANSFORM if fast else 4 * size)
     steps = Steps.of(job.link, transform)
     return detector.known_cost(steps) if isinstance(detector, Detector) else None
 

@@ -13,10 +13,11 @@ from torch import Tensor
 
 from nafdm_torch.channels import Channel
 from nafdm_torch.channels.array import as_array
-from nafdm_torch.constellation import QAM
+from nafdm_torch.constellation import Constellation
 from nafdm_torch.detectors import Layer
 
 MAX_PANELS = 12
+MAX_LABELS = 1024
 MAX_STEPS_DRAWN = 7
 FRAMES_MAPPED, PAIRS_MAPPED = 3, 4
 MAP_OVERSAMPLING, MAP_RANGE_DB = 16, 40
@@ -78,12 +79,13 @@ def amplifier_figure(magnitudes: Tensor, outputs: Mapping[str, Tensor]) -> Figur
     return figure
 
 
-def constellation_figure(stages: Sequence[Layer], qam: QAM, title: str) -> Figure:
+def constellation_figure(stages: Sequence[Layer], qam: Constellation, title: str) -> Figure:
     shown = np.unique(np.linspace(0, len(stages) - 1, MAX_PANELS).round().astype(int))
     columns = min(len(shown), 3 if len(shown) <= 6 else 4)
     rows = -(-len(shown) // columns)
     figure = Figure(figsize=(2.1 * columns + 0.5, 2.1 * rows + 0.6), layout="constrained")
-    reach, points = qam.max_level + 1.6 * qam.half_spacing, qam.points.cpu()
+    points = qam.points.detach().cpu()
+    reach = torch.view_as_real(points).abs().max().item() + 1.6 * qam.half_spacing
     for position, index in enumerate(shown):
         axes = figure.add_subplot(rows, columns, position + 1, aspect="equal")
         cloud = stages[index].equalized.flatten()[:4096].cpu()
@@ -92,6 +94,47 @@ def constellation_figure(stages: Sequence[Layer], qam: QAM, title: str) -> Figur
         axes.set(xlim=(-reach, reach), ylim=(-reach, reach), xticks=[-1, 0, 1], yticks=[-1, 0, 1])
         axes.set_title("Output" if index == len(stages) - 1 else f"Layer {index + 1}", fontsize=10)
     figure.suptitle(title)
+    return figure
+
+
+def points_figure(qam: Constellation, start: Tensor, title: str) -> Figure:
+    """Each point with its bits, at the end of a line from where it was at the ``start``."""
+    points, many = qam.points.cpu(), qam.order > 64
+    side = 5.5 if qam.order <= 32 else 11 if many else 8
+    reach = 1.15 * max(1.5, torch.view_as_real(points).abs().max().item())
+    limits = {"xlim": (-reach, reach), "ylim": (-reach, reach), "aspect": "equal"}
+    figure, axes = _chart((side, side), xlabel="In phase", ylabel="Quadrature", **limits)
+    ways = torch.stack([start.to(points), points])
+    axes.plot(ways.real, ways.imag, color="0.75", linewidth=0.7)
+    axes.plot(points.real, points.imag, "o", markersize=3 if many else 4)
+    axes.set_title(f"{title}: the points and their labels{' in hexadecimal' * many}")
+    placed: list[complex] = []
+    for label, point in enumerate(points.tolist()[:MAX_LABELS]):
+        # Points that have all but met get their labels one above the other.
+        row = sum(abs(point - other) < reach / (12 if not many else 40) for other in placed)
+        text = f"{label:X}" if many else f"{label:0{qam.bits_per_symbol}b}"
+        above: dict[str, Any] = {
+            "xytext": (0, (3 + 7 * (row // 2)) * (-1) ** row),
+            "textcoords": "offset points",
+        }
+        above |= {"ha": "center", "va": "top" if row % 2 else "bottom"}
+        axes.annotate(text, (point.real, point.imag), fontsize=7, **above)
+        placed.append(point)
+    return figure
+
+
+def papr_figure(peaks: Mapping[str, Tensor]) -> Figure:
+    """The share of the frames whose PAPR is above each value."""
+    figure, axes = _chart(title="Peak over mean power", yscale="log")
+    axes.set(xlabel="PAPR before the amplifier (dB)", ylabel="Share of the frames above it")
+    for label, values in peaks.items():
+        axes.plot(
+            values.sort(descending=True)[0],
+            np.arange(1, len(values) + 1) / len(values),
+            label=label,
+        )
+    axes.set_ylim(10 / len(values), 1.05)
+    axes.legend()
     return figure
 
 

@@ -47,7 +47,7 @@ from nafdm_torch.training.trainer import (
 from nafdm_torch.training.validation import Validation
 
 log = logging.getLogger("nafdm_torch")
-WEIGHTS = "weights.pt"
+WEIGHTS, POINTS = "weights.pt", "learned_points.csv"
 
 
 @dataclass(frozen=True)
@@ -295,6 +295,8 @@ class Fitting:
         recipe = {key: self.description[key] for key in parts} | {"steps": steps, "kept_step": kept}
         ranges = {f"{PARTS[key]}.{key}": list(ends) for key, ends in module.data.ranges.items()}
         facts = {"training": recipe, "ranges": ranges}
+        if "points" in link.transmitter.tables():
+            link.constellation.save(path.with_name(POINTS))
         save_detector(module.detector, path, link.describe() | facts, link)
         return path
 

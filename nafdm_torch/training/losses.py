@@ -1,5 +1,6 @@
 """Losses. The functions take logits and bits as floats, both ``[B, frame_bits]``."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -13,6 +14,8 @@ from nafdm_torch.frames import Frames
 from nafdm_torch.receivers.compensator import Compensator, learning_compensator
 
 Loss = Callable[[Tensor, Tensor], Tensor]
+# Of Newton's method, each of which at most doubles the scale or quarters it.
+SCALE_STEPS = 8
 
 
 def cross_entropy(logits: Tensor, bits: Tensor) -> Tensor:
@@ -23,6 +26,20 @@ def cross_entropy(logits: Tensor, bits: Tensor) -> Tensor:
 def squared_error(logits: Tensor, bits: Tensor) -> Tensor:
     """Mean squared error of each frame's bit probabilities, ``[B]``."""
     return (logits.sigmoid() - bits.to(logits)).square().mean(-1)
+
+
+def rate_loss(logits: Tensor, bits: Tensor) -> Tensor:
+    """1 less the bit-metric rate of each frame, ``[B]``: what a decoder loses of each bit.
+
+    As in the results, the batch's logits are taken at their best scale. So it does not calibrate
+    them, as the cross-entropy does.
+    """
+    margins, scale = (logits * (2 * bits - 1)).detach(), logits.new_ones(())
+    for _ in range(SCALE_STEPS):
+        wrong = torch.sigmoid(-scale * margins)
+        slope, bend = (margins * wrong).sum(), (margins**2 * wrong * (1 - wrong)).sum()
+        scale = (scale + slope / bend.clamp_min(1e-30)).clamp(scale / 4, 2 * scale)
+    return cross_entropy(scale * logits, bits) / math.log(2)
 
 
 class NMSE:
@@ -54,6 +71,7 @@ AnyLoss = Loss | NMSE | Misfit
 LOSSES: dict[str, AnyLoss] = {
     "bce": cross_entropy,
     "mse": squared_error,
+    "rate": rate_loss,
     "nmse": NMSE(),
     "misfit": Misfit(),
 }

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import asdict
 from functools import partial
 from itertools import repeat
-from typing import Any
+from typing import Any, cast
 
 import torch
 from lightning.pytorch import LightningModule
@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from nafdm_torch import checks
+from nafdm_torch.analysis.emissions import frames_papr_db
 from nafdm_torch.description import describe_callable, plain
 from nafdm_torch.detectors import Layer
 from nafdm_torch.detectors.common.weights import identify
@@ -21,6 +22,7 @@ from nafdm_torch.link import Link
 from nafdm_torch.receivers.adapter import Adapter, prepare
 from nafdm_torch.receivers.stage import innermost
 from nafdm_torch.streams import (
+    PEAKS,
     RANGE_POSITIONS,
     Stream,
     generator_for,
@@ -33,6 +35,8 @@ from nafdm_torch.training.settings import DataSettings, OptimizerSettings, Valid
 from nafdm_torch.training.stored import StoredFrames, content_digest
 from nafdm_torch.training.stream import training_batch
 from nafdm_torch.training.validation import Validation, ValidationSet, is_regular
+
+PENALTY_SYMBOLS = 2**15
 
 
 class DetectorTraining(LightningModule):
@@ -66,6 +70,7 @@ class DetectorTraining(LightningModule):
         loss_from_layer: int | None = None,
         stored: StoredFrames | None = None,
         allow_mismatch: bool = False,
+        papr_penalty: float = 0.0,
     ) -> None:
         super().__init__()
         prepare(type(detector).__name__, detector, link, seed, allow_mismatch)
@@ -77,6 +82,7 @@ class DetectorTraining(LightningModule):
         if loss_from_layer is not None:
             loss_from_layer = checks.whole_number("loss.from_layer", loss_from_layer, 1)
         self.loss_from_layer = loss_from_layer
+        self.papr_penalty = checks.real_number("loss.papr_penalty", papr_penalty, 0)
         self._check()
         self.validate_on(ValidationSettings())
         self.latest = Validation(0, {}, torch.inf, torch.inf)
@@ -104,10 +110,17 @@ class DetectorTraining(LightningModule):
             raise losses.no_estimate()
         check_ranges(link, data.ranges)
         learnable = any(p.requires_grad for p in link.transmitter.parameters())
+        if self.papr_penalty and not learnable:
+            raise InputError(
+                "loss.papr_penalty needs a transmitter that learns; set precoder=learned or "
+                "modulation.learnable=true"
+            )
         if isinstance(self.loss, losses.Misfit):
             self.loss.compensator_in(self.detector)
             if learnable:
-                raise InputError("loss=misfit says nothing of a learnable waveform; set loss=bce")
+                raise InputError(
+                    "loss=misfit says nothing of a learnable transmitter; set loss=bce"
+                )
         if self.stored is not None and (data.ranges or learnable):
             what = "a learnable waveform" if learnable else f"a range of {', '.join(data.ranges)}"
             raise InputError(f"stored frames have been sent already, so {what} has no effect")
@@ -124,7 +137,11 @@ class DetectorTraining(LightningModule):
     def validate_on(self, settings: ValidationSettings) -> None:
         stored = None if self.stored is None else self.stored.validation
         frames = self.seed, self.data.ranges, stored, self.least_precision
-        self.validation_set = ValidationSet(self.link, settings, *frames, losses.kind_of(self.loss))
+        kind, moved = losses.kind_of(self.loss), "points" in self.link.transmitter.tables()
+        # A higher rate or a lower peak is paid for with bit errors, so those must not rank it.
+        if kind == "bits" and (moved or self.papr_penalty or self.loss is losses.rate_loss):
+            kind = "loss"
+        self.validation_set = ValidationSet(self.link, settings, *frames, kind)
 
     def describe(self, steps: int) -> dict[str, Any]:
         """All that the weights after a step depend on."""
@@ -134,13 +151,21 @@ class DetectorTraining(LightningModule):
         optimizer = self.new_optimizer()
         rates = asdict(self.optimizer_settings) | {"lr": float(optimizer.param_groups[0]["lr"])}
         schedule = optimizers.make_schedule(self.make_schedule, optimizer, steps)
-        return self.link.describe() | {
+        link, tables = self.link.describe(), self.link.transmitter.tables()
+        if not tables:
+            del rates["transmitter_lr"]
+        # They move. Where they started is in the fingerprint.
+        parts = {"precoder": link["waveform"].get("precoder"), "points": link["modulation"]}
+        for name in tables:
+            del parts[name]["values"]
+        penalty = {"papr_penalty": self.papr_penalty} if self.papr_penalty else {}
+        return link | {
             "learnable": [name for name, _ in self.link.waveform.named_parameters()],
             "detector": identify(self.detector, with_weights=False),
             "data": data,
             "optimizer": rates | optimizers.describe_optimizer(optimizer),
             "schedule": optimizers.describe_schedule(schedule),
-            "loss": describe_callable(self.loss) | {"from_layer": self.loss_from_layer},
+            "loss": describe_callable(self.loss) | {"from_layer": self.loss_from_layer} | penalty,
             "seed": self.seed,
         }
 
@@ -163,7 +188,7 @@ class DetectorTraining(LightningModule):
             place = self.seed, index, self.global_rank, trainer.world_size
             batches = self.link, self.detector, self.data, *place, stored, self.least_precision
             frames, weights = training_batch(*batches, self.channel_loss)
-            loss = self._objective(frames, weights)
+            loss = self._objective(frames, weights) + self._penalty(Stream.TRAINING, number)
         if not torch.isfinite(loss):
             raise InputError(f"the loss is {loss} at step {self.global_step}; lower optimizer.lr")
         self.log("loss/training", loss, logger=False, batch_size=len(frames))
@@ -181,6 +206,14 @@ class DetectorTraining(LightningModule):
             by_stage = self._bit_losses(self.loss, frames, bool((weights == weights[0]).all()))
         mean = by_stage.mean(0)
         return mean @ weights.to(mean)
+
+    def _penalty(self, stream: Stream, number: int) -> Tensor | float:
+        """On frames of its own. A frame has one peak, so a batch has too few for a gradient."""
+        if not self.papr_penalty:
+            return 0.0
+        shape = -(-PENALTY_SYMBOLS // self.link.data_symbols), self.link.frame_bits
+        bits = torch.randint(2, shape, generator=generator_for(stream, self.seed, number, PEAKS))
+        return self.papr_penalty * frames_papr_db(self.link, bits.to(self.device)).mean()
 
     def _bit_losses(self, loss: losses.Loss, frames: Frames, even_weights: bool) -> Tensor:
         *earlier, last = self.stages(frames)
@@ -222,6 +255,14 @@ class DetectorTraining(LightningModule):
             found = self.adapter.receive(self.link, frames)
             if isinstance(self.loss, losses.Misfit):
                 sums[5] += self.loss(self.detector, frames).mean().item() * frames.bits.numel()
+            elif self.validation_set.ranked_by == "loss":
+                own = losses.by_frame(
+                    cast(losses.Loss, self.loss), found.logits, frames.bits, True
+                ).mean()
+                sums[5] += (
+                    float(own + self._penalty(Stream.VALIDATION, piece.number))
+                    * frames.bits.numel()
+                )
         entropy = losses.cross_entropy(found.logits, frames.bits).sum() * self.link.frame_bits
         errors = (found.bits != frames.bits).count_nonzero()
         sums[:3] += torch.tensor([frames.bits.numel(), errors.item(), entropy.item()])
@@ -261,13 +302,19 @@ class DetectorTraining(LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": settings | {"strict": False}}
 
     def new_optimizer(self) -> torch.optim.Optimizer:
-        waveform, settings = list(self.link.waveform.parameters()), self.optimizer_settings
-        rest = [p for p in self.learned() if all(p is not other for other in waveform)]
-        groups: list[dict[str, Any]] = [{"params": rest}]
-        if settings.lr is not None:
-            groups[0]["lr"] = settings.lr
-        if waveform:
-            groups.append({"params": waveform, "lr": settings.waveform_lr})
+        settings, tables = self.optimizer_settings, {*self.link.transmitter.tables().values()}
+        waveform = set(self.link.waveform.parameters()) - tables
+        rest = set(self.learned()) - waveform - tables
+        rates = (
+            (rest, settings.lr),
+            (waveform, settings.waveform_lr),
+            (tables, settings.transmitter_lr),
+        )
+        groups = [
+            {"params": [p for p in self.learned() if p in own]} | ({} if lr is None else {"lr": lr})
+            for own, lr in rates
+            if own or own is rest
+        ]
         try:
             return self.make_optimizer(groups)
         except (TypeError, ValueError) as error:

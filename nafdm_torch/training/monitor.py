@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from torch import Tensor, nn
 from torch.utils.tensorboard.summary import hparams
 
+from nafdm_torch.analysis.emissions import emissions
 from nafdm_torch.detectors import MMSE, Detector, SoftID
 from nafdm_torch.link import Link
 from nafdm_torch.receivers import receive
@@ -48,6 +49,7 @@ class Monitor(Callback):
     Attributes:
         settings: For the HParams tab.
         values: Each learned vector, by name and by the step of its validation.
+        start: The points and the PAPRs that a transmitter had before it learned.
     """
 
     def __init__(self, folder: Path, keeper: KeepBest, link: Link) -> None:
@@ -57,12 +59,14 @@ class Monitor(Callback):
         self.values: dict[str, dict[int, list[float]]] = {}
         self.reference: dict[str, float] = {}
         self.tables: dict[str, Tensor] = {}
+        self.start: dict[str, Tensor] = {}
 
     def state_dict(self) -> dict[str, Any]:
-        return {"values": self.values}
+        return {"values": self.values, "start": self.start}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.values = state_dict["values"]
+        self.start = state_dict.get("start", {})
 
     def open(self, trainer: Trainer, step: int, settings: Mapping[str, Any]) -> None:
         """On resuming from ``step``, it hides what was logged after the checkpoint."""
@@ -109,8 +113,11 @@ class Monitor(Callback):
                     self.values.setdefault(name, {})[step] = values.tolist()
                 elif values.isfinite().all():
                     self.ours.experiment.add_histogram(f"weights/{name}", values, step)
-            if trainer.sanity_checking or trainer.should_stop:
+            ends = trainer.sanity_checking or trainer.should_stop
+            if ends:
                 self._log_pictures(module, step)
+            if module.link.transmitter.parameters():
+                self._log_transmitter(module.link, step, ends)
         for logger in (self.ours, self.theirs):
             logger.experiment.flush()
 
@@ -122,6 +129,17 @@ class Monitor(Callback):
 
     def on_exception(self, *_: Any, **__: Any) -> None:
         self.theirs.finalize("failed")
+
+    @torch.no_grad()
+    def _log_transmitter(self, link: Link, step: int, with_peaks: bool) -> None:
+        qam, add = link.constellation, self.ours.experiment.add_figure
+        if any(True for _ in qam.parameters()):
+            start = self.start.setdefault("points", qam.points.cpu())
+            add("views/points", figures.points_figure(qam, start, f"Step {step}"), step, False)
+        if with_peaks:
+            now = emissions(link).papr_db.float()
+            peaks = {"At the start": self.start.setdefault("papr_db", now), f"Step {step}": now}
+            add("views/papr", figures.papr_figure(peaks), step, False)
 
     def _log_pictures(self, module: DetectorTraining, step: int) -> None:
         points, middle = module.validation_set, sum(module.data.snr_db) / 2
@@ -179,6 +197,8 @@ def _reference_ber(module: DetectorTraining, cls: type[Detector]) -> dict[str, f
     link, points = module.link, module.validation_set
     if link.waveform.num_subcarriers > REFERENCE_UP_TO or link.code is not None:
         return {}
+    if "points" in link.transmitter.tables():  # They are not learned for an uncoded BER.
+        return {}
     detector, sums = cls(link.waveform, link.constellation), torch.zeros(len(points.names), 2)
     for piece in points.pieces:
         with points.showing(piece, detector) as frames:
@@ -189,7 +209,7 @@ def _reference_ber(module: DetectorTraining, cls: type[Detector]) -> dict[str, f
 
 def _learned_values(detector: nn.Module, link: Link) -> Iterator[tuple[str, Tensor, bool]]:
     """Name, values, and whether they are one for each layer, as opposed to a layer's weights."""
-    sent = set(link.waveform.parameters())
+    sent = {*link.waveform.parameters(), *link.transmitter.tables().values()}
     for path, owner in detector.named_modules():
         torch_layer = type(owner).__module__.startswith("torch.")
         for leaf, parameter in owner.named_parameters(recurse=False):

@@ -40,7 +40,8 @@ class StepProgress(ProgressBar):
 
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
         step = f"{trainer.global_step:>4}/{trainer.max_steps}"
-        self.print(f"step {step}  validation BER  {module.latest.text()}")
+        loss = f"  loss {module.latest.loss:.4f}" * (module.validation_set.ranked_by == "loss")
+        self.print(f"step {step}  validation BER  {module.latest.text()}{loss}")
 
     def on_train_end(self, *_: Any, **__: Any) -> None:
         if self.bar is not None:

@@ -19,7 +19,7 @@ PARTS = {"alpha": "waveform", "kappa": "csi", "speed_kmh": "channel", "max_doppl
 
 def check_ranges(link: Link, ranges: Ranges) -> None:
     for name, ends in ranges.items():
-        part = getattr(link, PARTS[checks.one_of("ranges", name, PARTS)])
+        part = _part(link, checks.one_of("ranges", name, PARTS))
         if name not in part.options:
             others = [key for key in PARTS if PARTS[key] == PARTS[name] and key in part.options]
             way = f"; vary {others[0]} in its place" if others else ""
@@ -47,9 +47,10 @@ def varied(
             value = min(low + (high - low) * position, high)
             if name == "alpha":
                 # The receiver knows alpha, so its own copies of the waveform move along.
-                sent = link.waveform.describe()
+                own = link.waveform.without_precoder()
+                sent = own.describe()
                 held = [layer for layer in detector.modules() if isinstance(layer, Waveform)]
-                for waveform in {link.waveform, *(w for w in held if _same_but_prefix(w, sent))}:
+                for waveform in {own, *(w for w in held if _same_but_prefix(w, sent))}:
                     put(waveform, "alpha", value)
             else:
                 put(link, PARTS[name], _with_option(link, name, value))
@@ -60,8 +61,12 @@ def _same_but_prefix(waveform: Waveform, sent: dict[str, Any]) -> bool:
     return waveform.describe() | {"cp_length": 0} == sent | {"cp_length": 0}
 
 
+def _part(link: Link, name: str) -> Any:
+    return link.waveform.without_precoder() if name == "alpha" else getattr(link, PARTS[name])
+
+
 def _with_option(link: Link, name: str, value: float) -> nn.Module:
-    part = getattr(link, PARTS[name])
+    part = _part(link, name)
     # What there is to warn of was said when the link was built.
     with warnings.catch_warnings(action="ignore", category=SettingWarning):
         other = type(part)(**(part.options | {name: value}))

@@ -5,8 +5,11 @@ from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 
+from nafdm_torch.analysis.emissions import emissions
 from nafdm_torch.training.best import KeepBest
 from nafdm_torch.training.validation import point_tags
+
+PAPR_FRAMES = 256
 
 
 class Scalars(Callback):
@@ -28,7 +31,7 @@ class Scalars(Callback):
         self.losses.append(outputs["loss"].item())
         if len(self.losses) == trainer.accumulate_grad_batches:
             if trainer.global_step % trainer.log_every_n_steps == 0:  # type: ignore[attr-defined]
-                waveform = module.link.waveform
+                waveform = module.link.waveform.without_precoder()
                 learned = [n for n, v in waveform.named_parameters(recurse=False) if v.ndim == 0]
                 metrics = {"loss/training": sum(self.losses), "values/learning_rate": self.rate}
                 _log(trainer, metrics | {f"waveform/{n}": waveform.value(n) for n in learned})
@@ -36,7 +39,10 @@ class Scalars(Callback):
 
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
         best = self.keeper.best or module.latest
-        _log(trainer, module.latest.metrics() | point_tags("validation_best", best.ber))
+        metrics = module.latest.metrics() | point_tags("validation_best", best.ber)
+        if trainer.loggers and module.link.transmitter.parameters():
+            metrics["waveform/papr_db"] = emissions(module.link, PAPR_FRAMES).papr_db.mean().item()
+        _log(trainer, metrics)
 
 
 def _log(trainer: Trainer, metrics: dict[str, float]) -> None:

@@ -41,14 +41,17 @@ class OptimizerSettings:
     Attributes:
         lr: For the detector. None leaves the optimiser its own.
         waveform_lr: For a learnable c1, c2 or alpha, which move phases by N^2 times as much.
+        transmitter_lr: For a learned precoder, or learned points.
     """
 
     lr: float | None = 0.06
     waveform_lr: float = 1e-4
+    transmitter_lr: float = 0.02
 
     def __post_init__(self) -> None:
         self.lr = None if self.lr is None else checks.positive_number("lr", self.lr)
         self.waveform_lr = checks.positive_number("waveform_lr", self.waveform_lr)
+        self.transmitter_lr = checks.positive_number("transmitter_lr", self.transmitter_lr)
 
 
 @dataclass

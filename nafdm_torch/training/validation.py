@@ -40,7 +40,7 @@ class ValidationSet:
     """Frames at each SNR of the settings, or else the stored ones, in pieces that fit in memory.
 
     ``ranked_by`` says what weights are ranked by: their ``"bits"``, their estimate of the channel
-    for ``"nmse"``, or the loss ``"misfit"``.
+    for ``"nmse"``, the loss ``"misfit"``, or any other ``"loss"`` with its penalty.
     """
 
     link: Link
@@ -85,17 +85,17 @@ class ValidationSet:
 
     def scored(self, step: int, sums: Tensor) -> "Validation":
         """``sums`` has a row for each point: its bits, its bit errors, its cross-entropy, the
-        squared error of its channels' estimates, their true power, and the misfit times the bits.
+        squared error of its estimated channels, their true power, and another loss times the bits.
         """
         seen = sums[:, 0] > 0
-        bits, errors, entropy, missed, power, misfit = sums[seen].T
+        bits, errors, entropy, missed, power, other = sums[seen].T
         names = list(compress(self.names, seen))
         ber = dict(zip(names, (errors / bits).tolist(), strict=True))
         nmse = dict(zip(names, (missed / power).tolist(), strict=True)) if power.all() else {}
         if self.ranked_by == "nmse":
             ranked, loss = missed / power, missed.sum() / power.sum()
-        elif self.ranked_by == "misfit":
-            ranked, loss = (misfit / bits).exp(), misfit.sum() / bits.sum()
+        elif self.ranked_by != "bits":
+            ranked, loss = (other / bits).exp(), other.sum() / bits.sum()
         else:
             ranked = (torch.stack([errors, entropy]) + BURST_BITS) / bits
             loss = entropy.sum() / bits.sum()
@@ -110,10 +110,11 @@ class Validation:
 
     Attributes:
         ber: By the name of the point, such as ``"20 dB"``.
-        loss: Bitwise cross-entropy over all points; under the loss NMSE or misfit, that.
+        loss: Bitwise cross-entropy over all points; where the score goes by the loss, that.
         score: The geometric mean of BER and cross-entropy over the points; lower is better. Each
             decade counts alike, as on a plot, and so do right decisions and honest logits. Under
-            the loss NMSE it is the geometric mean of that, and under misfit of its exponential.
+            the loss NMSE it is the geometric mean of that, and it is exp(loss) under misfit, under
+            the rate, with a penalty, and with learned points.
         bits: How many each point has.
         nmse: Of a receiver's last estimate, by the name of the point; empty for a detector.
     """

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 import torch
@@ -114,6 +114,18 @@ class Waveform(Described):
     def slot_waveform(self) -> "Waveform | None":
         """That of each time slot, if no symbol reaches beyond its own."""
         return None
+
+    def without_precoder(self) -> "Waveform":
+        """The waveform that puts the subcarriers on the air. Pilots are placed on that."""
+        return self
+
+    @property
+    def is_precoded(self) -> bool:
+        return self.without_precoder() is not self
+
+    def with_data_on(self, subcarriers: Tensor) -> Self:
+        """A link says which subcarriers carry its data, and sends with what this gives."""
+        return self
 
     def chirp_rates(self) -> Chirps | None:
         """If the symbols sit on subcarriers, alpha bins apart. Pilots are placed by them."""

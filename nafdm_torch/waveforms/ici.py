@@ -43,6 +43,8 @@ def prune_ici(waveform: Waveform, span: int) -> PrunedICI:
 
 def ici_power(waveform: Waveform) -> Tensor:
     """Mean power that the other subcarriers leak into one: |C - I|_F^2 / N."""
+    # A unitary precoder does not change it.
+    waveform = waveform.without_precoder() if waveform.is_stock else waveform
     size, form = waveform.num_subcarriers, waveform.fast_form()
     if form is not None:
         count = size - torch.arange(1 - size, size, device=waveform.device).abs()

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from nafdm_torch import checks, metering
 from nafdm_torch.channels.channel import Channel
-from nafdm_torch.constellation import QAM
+from nafdm_torch.constellation import Constellation
 from nafdm_torch.description import Described
 from nafdm_torch.detectors.common.costs import Cost, Steps, charged_frames
 from nafdm_torch.detectors.common.detection import Detection, Layer, as_layers, decided
@@ -61,7 +61,11 @@ class Detector(Described):
     algorithm: ClassVar[tuple[str, ...]] = ("detect",)
 
     def __init__(
-        self, waveform: Waveform, constellation: QAM, backend: str = "auto", memory_mib: float = 512
+        self,
+        waveform: Waveform,
+        constellation: Constellation,
+        backend: str = "auto",
+        memory_mib: float = 512,
     ) -> None:
         super().__init__()
         self.waveform = waveform
@@ -185,7 +189,7 @@ class Detector(Described):
         if self.needs_square_qam and not self.constellation.is_square:
             raise InputError(
                 f"{type(self).__name__} decides one axis at a time, so it needs plain QAM and not "
-                f"{self.constellation.name}; use mmse, soft_id, unfolded_ep or unfolded_vamp"
+                f"{self.constellation.name}; use mmse, soft_id, unfolded_ep or beam_search"
             )
         if streams > (most := self.max_streams(antennas)):
             raise InputError(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from nafdm_torch.constellation import QAM
+from nafdm_torch.constellation import Constellation
 from nafdm_torch.waveforms.ici import squared_magnitude
 
 #: The metric of a path that was never seen. Infinity would spoil the gradients.
@@ -54,7 +54,7 @@ class Rivals(NamedTuple):
 class Beam(NamedTuple):
     """The search on an alphabet: it keeps the paths within ``reach`` of the best, up to a bound."""
 
-    qam: QAM
+    qam: Constellation
     reach: float
     max_paths: int
 
@@ -81,11 +81,13 @@ class Beam(NamedTuple):
         Args:
             gram: F^H F / sigma^2, ``[B, n, n]``, with the symbols in the order of the search.
             matched: F^H r / sigma^2, ``[B, n]``.
-            scores: The log-probabilities of the levels, ``[B, n, axes, Q]``.
+            scores: Of the alphabet's choices, ``[B, n, turns, Q]``. A symbol is decided in turns:
+                one for each axis of square QAM, or else a single one.
         """
         qam, size = self.qam, matched.shape[1]
-        levels, (means, weights) = qam.levels(scores), self.stand_ins(scores)
-        costs = -scores - weights[..., None, None] * (levels - means[..., None]) ** 2
+        choices, (means, weights) = qam.choices(scores), self.stand_ins(scores)
+        away = (choices - means.unflatten(-1, (len(choices), 1, -1))).square().sum(-1)
+        costs = -scores - weights[..., None, None] * away
         gram = gram + torch.diag_embed(weights)
         matched = (matched + weights * qam.from_axes(means)) / qam.turn
         if qam.num_axes == 1:
@@ -101,7 +103,8 @@ class Beam(NamedTuple):
             best, nodes, *tables = self._grow(
                 factor[:, ahead, ahead], gaps[:, ahead], costs[:, ahead]
             )
-            symbols = qam.from_axes(levels[best[:, :count]]) / qam.turn
+            chosen = choices[torch.arange(len(choices), device=best.device), best[:, :count]]
+            symbols = qam.from_axes(chosen.flatten(-2)) / qam.turn
             gaps = gaps - (factor[..., now] @ symbols[..., None])[..., 0]
             expected = count * qam.num_axes / 2
             misfit = (squared_magnitude(gaps[:, now]).sum(-1) - expected) / expected**0.5
@@ -111,21 +114,26 @@ class Beam(NamedTuple):
         return Rivals.in_a_row(parts)
 
     def _grow(self, factor: Tensor, gaps: Tensor, costs: Tensor) -> tuple[Tensor, ...]:
-        """The best path's levels ``[B, n, axes]``, the nodes, and two tables shaped as ``costs``.
+        """The best path's choices ``[B, n, turns]``, the nodes, and two tables shaped as ``costs``.
 
         These hold the best complete path through each level, and the best dropped one. A frame
         with fewer paths than another is filled up with paths at ``FAR``.
         """
-        count, size, axes, choices = costs.shape
-        levels, frames = self.qam.levels(costs), torch.arange(count, device=costs.device)[:, None]
+        count, size, turns, choices = costs.shape
+        values, frames = self.qam.choices(costs), torch.arange(count, device=costs.device)[:, None]
+        axes = values.shape[-1]
+        directions = gaps.new_tensor([1, 1j])[: turns * axes].view(turns, 1, axes)
+        steps = (values * directions).sum(-1)
         metrics, gaps = costs.new_zeros(count, 1), gaps[:, None]
         paths, nodes = frames.new_zeros(count, 1, 0), costs.new_zeros(count)
         dropped = costs.new_zeros(count, 0, choices)
         for row in range(size):
-            for axis in range(axes):
-                gap = gaps[..., row].imag if axis else gaps[..., row].real
-                misses = gap[..., None] - factor[:, row, row].real[:, None, None] * levels
-                children = metrics[..., None] + costs[:, None, row, axis] + misses**2
+            pivot = factor[:, row, row].real[:, None, None]
+            for turn in range(turns):
+                children = metrics[..., None] + costs[:, None, row, turn]
+                for axis, levels in enumerate(values[turn].T, start=turn):
+                    gap = gaps[..., row].imag if axis else gaps[..., row].real
+                    children = children + (gap[..., None] - pivot * levels) ** 2
                 children = (children - children.amin((1, 2), keepdim=True)).flatten(1)
                 ranks = children.argsort(dim=1, stable=True)[:, : self.max_paths]
                 alive = children[frames, ranks] <= self.reach
@@ -138,15 +146,15 @@ class Beam(NamedTuple):
                 dropped = torch.cat([earlier, lost.amin(1)[:, None]], 1)
                 parents, chosen = ranks // choices, ranks % choices
                 paths = torch.cat([paths[frames, parents], chosen[..., None]], 2)
-                column = factor[:, None, :, row] * (1j if axis else 1)
-                gaps = gaps[frames, parents] - column * levels[chosen][..., None]
+                moved = factor[:, None, :, row] * steps[turn, chosen][..., None]
+                gaps = gaps[frames, parents] - moved
         listed = _through_levels(torch.full_like(dropped, FAR), paths, metrics)
-        best = paths[:, 0].view(count, size, axes)
+        best = paths[:, 0].view(count, size, turns)
         return best, nodes, listed.view_as(costs), dropped.view_as(costs)
 
     def _by_bit(self, table: Tensor, best: Tensor) -> Tensor:
         """For each bit, the least entry of the levels that differ from the best path's there."""
-        labels = self.qam.level_labels.to(best.device)
+        labels = self.qam.choice_labels.to(best.device)
         differs = labels != labels[best][..., None, :]
         least = torch.where(differs, table[..., None], FAR).amin(-2)
         return self.qam.from_default_labels((least * (2 * labels[best] - 1)).mT.flatten(1))

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from nafdm_torch.constellation import QAM
+from nafdm_torch.constellation import Constellation
 from nafdm_torch.description import Described, accepted_options, describe, locate, plain, rebuild
 from nafdm_torch.detectors.common.origin import noted
 from nafdm_torch.digests import tensor_digest
@@ -19,20 +19,21 @@ from nafdm_torch.errors import InputError
 from nafdm_torch.state import evaluating
 from nafdm_torch.stock import is_ours
 from nafdm_torch.streams import lending_global_generators
+from nafdm_torch.transmitter import is_plain_qam
 from nafdm_torch.waveforms import Waveform
 
 State = Mapping[str, Tensor]
 #: By attribute: each part's class, and its key in a link's description.
 PARTS: dict[str, tuple[type, str]] = {
     "waveform": (Waveform, "waveform"),
-    "constellation": (QAM, "modulation"),
+    "constellation": (Constellation, "modulation"),
 }
 
 
-def own_parts(waveform: Waveform, qam: QAM) -> dict[str, Any]:
-    """What a file keeps of those that are the user's. A description is enough for ours."""
-    ours = is_ours(waveform) and waveform.is_stock, qam.suits_kernels()
-    parts: list[Waveform | QAM] = [waveform, qam]
+def own_parts(waveform: Waveform, qam: Constellation) -> dict[str, Any]:
+    """What a file keeps of them. For a plain waveform of ours, and QAM, a description is enough."""
+    ours = is_ours(waveform) and waveform.is_stock and not waveform.is_precoded, is_plain_qam(qam)
+    parts: list[Waveform | Constellation] = [waveform, qam]
     return {
         name: {
             "blueprint": blueprint(part),
@@ -115,7 +116,8 @@ def blueprint(value: Any) -> Any:
     given = {k: v for k, v in getattr(value, "options", {}).items() if getattr(v, "ndim", 0)}
     # Modules are no options. Each is the layer of its argument's name, or else the next one.
     others = (layer for name, layer in children.items() if name not in accepted)
-    for name in (name for name in accepted if name not in described and name != "learnable"):
+    wanted = (name for name in accepted if name in children or name not in described)
+    for name in (name for name in wanted if name != "learnable"):
         if name in value._parameters:
             given[name] = value._parameters[name] is not None
         elif (layer := children.get(name) or next(others, None)) is not None:
@@ -191,8 +193,8 @@ def learned_for(part: nn.Module, state: State, learned: list[str]) -> tuple[Stat
     return taken, [name for name in wanted if name not in taken and not is_held(name)]
 
 
-def answer_of(part: Waveform | QAM) -> Tensor:
+def answer_of(part: Waveform | Constellation) -> Tensor:
     """What it makes of a fixed input, by which a file knows whether it was built again."""
     with evaluating(part):
-        answer = part.points if isinstance(part, QAM) else part.probed()[0]
+        answer = part.points if isinstance(part, Constellation) else part.probed()[0]
         return answer.to("cpu", torch.complex128, copy=True).resolve_conj()

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nafdm_torch.channels import Channel
-from nafdm_torch.constellation import QAM
+from nafdm_torch.constellation import Constellation
 from nafdm_torch.link import Link
 from nafdm_torch.metering import charged
 from nafdm_torch.waveforms import Waveform
@@ -94,13 +94,17 @@ class Steps(NamedTuple):
     @property
     def dense_advice(self) -> str:
         """For a detector that holds K x K matrices."""
-        return "use windowed_ep in its place" if self.size > SHORT_FRAME else ""
+        return (
+            "use windowed_ep in its place, or unfolded_vamp behind a precoder"
+            if self.size > SHORT_FRAME
+            else ""
+        )
 
-    def decisions(self, qam: QAM) -> float:
+    def decisions(self, qam: Constellation) -> float:
         """Scores and moments of every symbol."""
         return decisions(qam, self.symbols)
 
-    def redetection(self, qam: QAM, count: int, metric: str) -> float:
+    def redetection(self, qam: Constellation, count: int, metric: str) -> float:
         """The residual; then for each symbol its column, energy, pull and update."""
         weighting = self.antennas * self.transform * (metric == "paper")
         column = self.channel / self.streams + weighting
@@ -115,11 +119,11 @@ def charged_frames(
     return charged(lambda one: len(channel.taps) * each(Steps.between(waveform, channel, one)))
 
 
-def decisions(qam: QAM, symbols: int) -> float:
-    return PER_LEVEL * symbols * qam.num_axes * (qam.num_levels if qam.is_square else qam.order)
+def decisions(qam: Constellation, symbols: int) -> float:
+    return PER_LEVEL * symbols * qam.num_axes * len(qam.choice_labels)
 
 
-def ep_layers(qam: QAM, symbols: int, layers: int) -> float:
+def ep_layers(qam: Constellation, symbols: int, layers: int) -> float:
     """Each has a real Cholesky factor, that factor's inverse, a solve, and the refit."""
     order = qam.num_axes * symbols
     return layers * (order**3 / 3 + 1.5 * order**2 + 10 * order + decisions(qam, symbols))

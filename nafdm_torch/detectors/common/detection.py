@@ -9,7 +9,7 @@ from torch import Tensor
 
 from nafdm_torch import checks
 from nafdm_torch.channels import Channel
-from nafdm_torch.constellation import QAM
+from nafdm_torch.constellation import Constellation
 
 
 class Layer(NamedTuple):
@@ -88,7 +88,7 @@ def joined(parts: Sequence[Detection]) -> Detection:
 
 
 def as_detection(
-    answer: Any, qam: QAM, shape: tuple[int, int], name: str, trace: bool
+    answer: Any, qam: Constellation, shape: tuple[int, int], name: str, trace: bool
 ) -> Detection:
     """From whatever the module ``name`` returned for B frames of K symbols, the ``shape``."""
     if not hasattr(answer, "logits") or isinstance(answer, Layer):
@@ -104,7 +104,7 @@ def as_detection(
     return Detection(symbols, bits, logits, layers if trace else (), hits, estimate, noise_var)
 
 
-def as_layers(answer: Any, qam: QAM, shape: tuple[int, int], name: str) -> list[Layer]:
+def as_layers(answer: Any, qam: Constellation, shape: tuple[int, int], name: str) -> list[Layer]:
     """The stages in what the detector ``name`` returned: logits, or a list of logits or layers."""
     several = isinstance(answer, list | tuple) and not isinstance(answer, Layer) and len(answer)
     layers, wanted = [], [shape[0], shape[1] * qam.bits_per_symbol]
@@ -118,7 +118,7 @@ def as_layers(answer: Any, qam: QAM, shape: tuple[int, int], name: str) -> list[
     return layers
 
 
-def decided(layers: tuple[Layer, ...], qam: QAM, trace: bool) -> Detection:
+def decided(layers: tuple[Layer, ...], qam: Constellation, trace: bool) -> Detection:
     """The answer that the last of the layers gives."""
     logits = layers[-1].logits
     bits = (logits > 0).to(torch.int8)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from nafdm_torch import checks
-from nafdm_torch.constellation import QAM
+from nafdm_torch.constellation import Constellation
 from nafdm_torch.detectors.common.base import Detector
 from nafdm_torch.detectors.common.observation import MAX_ASSUMED_SNR
 from nafdm_torch.detectors.common.origin import noted
@@ -36,7 +36,7 @@ class LearnedDetector(Detector):
     def __init__(
         self,
         waveform: Waveform,
-        constellation: QAM,
+        constellation: Constellation,
         max_snr_db: float | None = None,
         **options: Any,
     ) -> None:
@@ -54,7 +54,7 @@ class LearnedDetector(Detector):
             damping.clamp_(max=0)
 
     @classmethod
-    def for_training(cls, waveform: Waveform, constellation: QAM, **options: Any) -> Self:
+    def for_training(cls, waveform: Waveform, constellation: Constellation, **options: Any) -> Self:
         """Untrained, at the start values of its recipe, as ``train.py`` builds it."""
         start = Recipe.of(cls).start_options(constellation)
         plain = partial(cls, waveform, constellation, **options)
@@ -66,7 +66,7 @@ class LearnedDetector(Detector):
             return plain()
 
     @classmethod
-    def pretrained(cls, waveform: Waveform, constellation: QAM, **options: Any) -> Self:
+    def pretrained(cls, waveform: Waveform, constellation: Constellation, **options: Any) -> Self:
         """With the nearest shipped weights that help on this link, or else untrained.
 
         A warning says so unless they were trained for this very link.

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from nafdm_torch.constellation import QAM
+from nafdm_torch.constellation import Constellation
 from nafdm_torch.description import differences
 from nafdm_torch.detectors.common.base import Detector
 from nafdm_torch.detectors.common.blueprints import learned_digest
@@ -29,7 +29,7 @@ def refuse_mismatch(name: str, detector: Any, link: Link, only_warn: bool = Fals
             layer.check_link(link.antennas.receive, link.antennas.transmit)
     found = [
         *_mismatches(detector, "waveform", link.waveform, Waveform, _same_waveform),
-        *_mismatches(detector, "modulation", link.constellation, QAM, _same_alphabet),
+        *_mismatches(detector, "modulation", link.constellation, Constellation, _same_alphabet),
     ]
     stages: list[Any] = [one for one in detector.modules() if getattr(one, "is_stage", False)]
     found += dict.fromkeys(line for stage in stages for line in stage.mismatches(name, link))
@@ -54,6 +54,7 @@ def _mismatches(
     """A network may hold further waveforms for its own ends, so one that fits is enough."""
     held: list[Any] = [layer for layer in detector.children() if isinstance(layer, kind)]
     held = held or [layer for layer in detector.modules() if isinstance(layer, kind)]
+    held = [layer for layer in held if not any(layer in other.children() for other in held)]
     if not held or any(layer is sent or same(layer, sent) for layer in held):
         return []
     found = differences(held[0].describe(), sent.describe(), key)
@@ -70,6 +71,6 @@ def _same_waveform(ours: Waveform, sent: Waveform) -> bool:
 
 
 @torch.no_grad()
-def _same_alphabet(ours: QAM, sent: QAM) -> bool:
+def _same_alphabet(ours: Constellation, sent: Constellation) -> bool:
     first, second = (qam.points.to("cpu", torch.complex128) for qam in (ours, sent))
     return ours.order == sent.order and torch.allclose(first, second, 0, TOLERANCE)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from nafdm_torch.constellation import QAM
+from nafdm_torch.constellation import Constellation
 from nafdm_torch.state import evaluating
 from nafdm_torch.stock import is_ours
 from nafdm_torch.waveforms import Waveform
@@ -15,7 +15,7 @@ from nafdm_torch.waveforms import Waveform
 
 def weights_precision(module: nn.Module) -> torch.dtype | None:
     """The complex dtype that goes with the module's weights, apart from the transmitter's."""
-    if isinstance(module, Waveform | QAM):
+    if isinstance(module, Waveform | Constellation):
         return None
     for tensor in chain(module.parameters(recurse=False), module.buffers(recurse=False)):
         if tensor.is_floating_point() or tensor.is_complex():

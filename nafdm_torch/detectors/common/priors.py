@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nafdm_torch.constellation import QAM
+from nafdm_torch.constellation import Constellation
 from nafdm_torch.errors import InputError
 
 #: Certain, for every purpose. Detectors work with no more, and the rest is added to their answer.
@@ -42,17 +42,17 @@ def flat_prior(prior: Tensor, shape: torch.Size, width: int, like: Tensor) -> Te
     return prior.to(like).expand(wanted).reshape(shape.numel(), width)
 
 
-def prior_scores(qam: QAM, prior: Tensor | None, like: Tensor) -> Tensor:
+def prior_scores(qam: Constellation, prior: Tensor | None, like: Tensor) -> Tensor:
     """``qam.prior_scores``. Without a prior it is zero for all, in a shape that broadcasts."""
     prior = like.new_zeros(1, qam.bits_per_symbol) if prior is None else prior
     return qam.prior_scores(prior.to(like))
 
 
-def prior_moments(qam: QAM, scores: Tensor, streams: int = 1) -> tuple[Tensor, Tensor]:
+def prior_moments(qam: Constellation, scores: Tensor, streams: int = 1) -> tuple[Tensor, Tensor]:
     """Mean symbols ``[B, K]`` under such scores, and each stream's mean variance ``[B, T]``."""
     means, variances = qam.moments(scores)
     return qam.from_axes(means), variances.sum(-1).unflatten(-1, (streams, -1)).mean(-1)
 
 
-def least_variance(qam: QAM) -> float:
+def least_variance(qam: Constellation) -> float:
     return PRIOR_FLOOR * qam.half_spacing**2

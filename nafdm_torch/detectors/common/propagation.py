@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from nafdm_torch import checks
-from nafdm_torch.constellation import QAM
+from nafdm_torch.constellation import Constellation
 from nafdm_torch.detectors.common.cavity import Cavity, ScoresLevels
 from nafdm_torch.detectors.common.costs import ep_layers
 from nafdm_torch.detectors.common.detection import Layer
@@ -50,7 +50,7 @@ class EPLayers(ScoresLevels):
 
     def propagate(
         self,
-        qam: QAM,
+        qam: Constellation,
         gram: Tensor,
         matched: Tensor,
         noise_var: Tensor,
@@ -62,7 +62,12 @@ class EPLayers(ScoresLevels):
             return self._layers(qam, gram, matched, noise_var, prior)
 
     def _layers(
-        self, qam: QAM, gram: Tensor, matched: Tensor, noise_var: Tensor, prior: Tensor | None
+        self,
+        qam: Constellation,
+        gram: Tensor,
+        matched: Tensor,
+        noise_var: Tensor,
+        prior: Tensor | None,
     ) -> list[Layer]:
         weight, system, memory = 2 / noise_var[:, None], (gram, matched), dict[str, Any]()
         gram, matched = gram * weight[..., None], matched * weight

@@ -1,14 +1,27 @@
 """How a detector is best trained: the ``training`` section of its file in ``conf/detector``."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import yaml
 
 from nafdm_torch import checks
-from nafdm_torch.constellation import QAM
+from nafdm_torch.constellation import Constellation
 from nafdm_torch.files.bundled import CONF
+
+# Moved points pay where a decoder works, far below the SNR of an uncoded link. Nearly every frame
+# has errors there, so none is picked for being hard.
+POINTS: dict[str, Any] = {
+    "snr_db": (0, 4),
+    "snr_tilt": 0,
+    "batch_size": 128,
+    "pool": 1,
+    "max_steps": 1000,
+    "gradient_clip_val": 1.0,
+    "validation_frames": 2048,
+    "transmitter_lr": 0.1,
+}
 
 
 @dataclass(frozen=True)
@@ -19,6 +32,7 @@ class Recipe:
         loss_from_layer: Every layer from this one on gets the loss, not the last alone.
         start: Constructor options that training starts from.
         validation_frames: At each point, or fewer if they are long.
+        transmitter_lr: Of a learned precoder, or of learned points.
     """
 
     snr_db: Any = (14, 22)
@@ -32,6 +46,7 @@ class Recipe:
     start: Mapping[str, Any] | None = field(default=None, hash=False)
     loss: str = "bce"
     validation_frames: int = 8192
+    transmitter_lr: float = 0.02
 
     @classmethod
     def read(cls, section: Mapping[str, Any] | None) -> "Recipe":
@@ -49,7 +64,19 @@ class Recipe:
         )
         return cls.read(next((sections[name] for name in names if name in sections), None))
 
-    def start_options(self, constellation: QAM) -> dict[str, Any]:
+    def for_transmitter(self, tables: Collection[str]) -> "Recipe":
+        """With what a learned ``"precoder"`` and learned ``"points"`` change in it."""
+        recipe = self
+        if "precoder" in tables:
+            # A floor shows on few frames, so it takes more of them to rank the weights.
+            recipe = replace(
+                recipe, max_steps=2 * self.max_steps, transmitter_lr=0.03, validation_frames=2**15
+            )
+        if "points" in tables:
+            recipe = replace(recipe, **POINTS)
+        return replace(recipe, loss="bce") if tables and recipe.loss == "misfit" else recipe
+
+    def start_options(self, constellation: Constellation) -> dict[str, Any]:
         """``start``, with its SNR limit moved to the modulation order."""
         start = dict(self.start or {})
         if start.get("max_snr_db") is not None:

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from nafdm_torch import checks
 from nafdm_torch.channels import Channel
-from nafdm_torch.constellation import QAM
+from nafdm_torch.constellation import Constellation
 from nafdm_torch.detectors.common.detection import Layer
 from nafdm_torch.detectors.common.system import LinearSystem
 from nafdm_torch.waveforms import Waveform
@@ -21,7 +21,7 @@ def redetection_count(redetect: int | None, waveform: Waveform) -> int:
 
 def redetect_symbols(
     waveform: Waveform,
-    constellation: QAM,
+    constellation: Constellation,
     received: Tensor,
     channel: Channel,
     noise_var: Tensor,

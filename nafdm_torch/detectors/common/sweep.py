@@ -130,8 +130,9 @@ class Sweep(NamedTuple):
         qam, plan, width = self.beam.qam, self.plan(steps.streams), self.width * steps.streams
         sizes = [len(window.free) for window in plan]
         total = sum(2 * size**3 / 3 + 2 * size**2 for size in sizes)
-        nodes = steps.symbols * qam.num_axes if nodes is None else nodes
-        total += nodes * (3 * qam.num_levels + 2 * min(width, steps.symbols) / qam.num_axes)
+        turns, choices, axes = qam.choices(torch.ones(())).shape
+        nodes = steps.symbols * turns if nodes is None else nodes
+        total += nodes * (3 * choices * axes + 2 * min(width, steps.symbols) / turns)
         if not self._has_table(len(steps.delays)):
             return total + steps.system
         diagonals = 2 * len({(a - b) % steps.size for a in steps.delays for b in steps.delays}) - 1
@@ -185,7 +186,7 @@ class Sweep(NamedTuple):
         streams, size = channel.num_streams, channel.num_samples
         unknowns = self.unknowns(streams)
         matrices = 64 * unknowns * (unknowns + size * streams * channel.num_antennas)
-        paths = 96 * self.beam.max_paths * (unknowns + self.beam.qam.num_levels)
+        paths = 96 * self.beam.max_paths * (unknowns + len(self.beam.qam.choice_labels))
         return max(1, int(memory_mib * 2**20 / (matrices + paths)))
 
     def _cleared(self, found: Rivals, seen: Observation) -> Rivals:

@@ -16,8 +16,8 @@ from torch.nn.parameter import is_lazy
 from nafdm_torch import checks
 from nafdm_torch.channels import Antennas
 from nafdm_torch.channels.stored import share_realisations
-from nafdm_torch.constellation import QAM
-from nafdm_torch.description import describe, differences, layout_digest, locate, plain
+from nafdm_torch.constellation import QAM, Constellation
+from nafdm_torch.description import briefly, differences, layout_digest, locate, plain
 from nafdm_torch.detectors.common import blueprints
 from nafdm_torch.detectors.common.origin import Network, noted, origin_of
 from nafdm_torch.digests import tensor_digest
@@ -37,12 +37,7 @@ RUNTIME_OPTIONS = ("backend", "memory_mib")
 
 
 def describe_detector(detector: nn.Module) -> dict[str, Any]:
-    later = getattr(detector, "later_options", {})
-    return {
-        key: value
-        for key, value in describe(detector).items()
-        if key not in RUNTIME_OPTIONS and (key not in later or value != later[key])
-    }
+    return {k: v for k, v in briefly(detector).items() if k not in RUNTIME_OPTIONS}
 
 
 def own_state(detector: nn.Module) -> dict[str, Tensor]:
@@ -121,7 +116,9 @@ class StoredDetector:
         held: list[Any] = [*(content[part] for part in parts), content.get("parts", {})]
         return cls(path, *held)
 
-    def build(self, waveform: Waveform, constellation: QAM, cls: type, **options: Any) -> Any:
+    def build(
+        self, waveform: Waveform, constellation: Constellation, cls: type, **options: Any
+    ) -> Any:
         """The detector on the given link. ``options`` override those that it was trained with."""
         stored = dict(self.detector)
         name = stored.pop("class")
@@ -129,7 +126,9 @@ class StoredDetector:
             raise InputError(f"{self.path} holds weights for {name}, not for {cls.__name__}")
         if stored.get("max_snr_db") is not None:
             # Another order works at another SNR, and the limit must go with it.
-            home = QAM(self.trained_for["modulation"]["order"])
+            sent = self.trained_for["modulation"]
+            own = "class" in sent and is_ours(sent["class"])
+            home = self.transmitter.rebuilt("constellation") if own else QAM(sent["order"])
             stored["max_snr_db"] += constellation.snr_offset_db - home.snr_offset_db
         try:
             constructor = inspect.getattr_static(cls, "__init__")
@@ -155,7 +154,9 @@ class StoredDetector:
         state = blueprints.in_form_of(own, self.state)
         # Only one side may have weights in its transmitter.
         layers = detector.named_modules(remove_duplicate=False)
-        sent = tuple(f"{path}." for path, layer in layers if isinstance(layer, Waveform | QAM))
+        sent = tuple(
+            f"{path}." for path, layer in layers if isinstance(layer, Waveform | Constellation)
+        )
         for name in [name for name in own | state if name.startswith(sent)]:
             if not (transmitter and name in own and name in state) or name.startswith("waveform."):
                 own.pop(name, None)
@@ -179,9 +180,10 @@ class StoredDetector:
         found = differences(home, here)
         covered = ["waveform.cp_length", "waveform.prefix", "channel.part"]
         if is_ours(self.detector["class"]):
-            # Ours learn a few values a layer, which know nothing of the labels or of N.
+            # Ours learn a few values a layer, which know nothing of the labels, a seed or N.
             covered += [
                 "modulation.labels",
+                "waveform.precoder.seed",
                 *_only_the_length(home.get("waveform"), here.get("waveform")),
             ]
         for key, (low, high) in self.trained_for.get("ranges", {}).items():
@@ -248,7 +250,9 @@ def load_detector(path: str | os.PathLike[str], **options: Any) -> Any:
     return built_as_stored(stored, *map(stored.transmitter.rebuilt, blueprints.PARTS), **options)
 
 
-def built_as_stored(stored: StoredDetector, waveform: Waveform, qam: QAM, **options: Any) -> Any:
+def built_as_stored(
+    stored: StoredDetector, waveform: Waveform, qam: Constellation, **options: Any
+) -> Any:
     """Of the class that the file names. A stage round a detector builds itself."""
     if "class" not in stored.detector:
         raise InputError(f"{stored.path} is damaged: it names no class")

@@ -2,20 +2,43 @@
 
 import logging
 from collections.abc import Callable
+from functools import wraps
 from typing import Any
 
 import numba
 from numba.core import event
+from numba.extending import overload
 
 from nafdm_torch.kernels.simd.cache import KernelCache, can_keep
 
 log = logging.getLogger("nafdm_torch")
+HELPER: dict[str, Any] = {
+    "error_model": "numpy",
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+}
 
 
 def helper(function: Callable[..., Any]) -> Any:
     """A function that only kernels call."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(error_model="numpy", **options)(function)
+    return numba.njit(**HELPER)(function)
+
+
+def helper_unless(kind: type, other: Callable[..., Any]) -> Callable[..., Any]:
+    """A helper, for which ``other`` stands in if the first argument is the named tuple ``kind``.
+
+    A kernel compiles only the one that it calls.
+    """
+
+    def register(function: Callable[..., Any]) -> Any:
+        @overload(function, jit_options=HELPER, strict=False)
+        @wraps(function)
+        def choose(first: Any, *_: Any, **__: Any) -> Any:
+            return other if getattr(first, "instance_class", None) is kind else function
+
+        return function
+
+    return register
 
 
 def kernel(function: Callable[..., Any], parallel: bool = False) -> Any:

@@ -1,0 +1,1 @@
+_target_: nafdm_torch.training.rate_loss # 1 less the bit-metric rate
