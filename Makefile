@@ -15,16 +15,20 @@ $(INSTALLED): pyproject.toml constraints.txt
 
 # Unrolled soft ID starts as Algorithm 1: no damping, and the LLR divisor 2 sigma^2 of 20 dB.
 demo: install
+	$(BIN)/python evaluate.py --multirun experiment=floor precoder=none,random output_dir=runs/demo/floor
+	$(BIN)/nafdm-plot runs/demo/floor -o runs/demo/floor/ber \
+		--title "The paper's soft ID: nAFDM (alpha 0.85), N = 64, 4QAM"
+	cp runs/demo/floor/ber.png runs/demo/floor.png
 	$(BIN)/python train.py detector=unfolded_soft_id detector.temperature=0.02 \
-		optimizer.lr=0.2 trainer.max_steps=200 output_dir=runs/demo/soft_id
-	$(BIN)/python train.py detector=unfolded_vamp trainer.max_steps=300 output_dir=runs/demo/vamp
+		optimizer.lr=0.2 trainer.max_steps=150 output_dir=runs/demo/soft_id
+	$(BIN)/python train.py detector=unfolded_vamp trainer.max_steps=200 output_dir=runs/demo/vamp
 	$(BIN)/python evaluate.py experiment=demo output_dir=runs/demo/curves \
 		detectors.unfolded_soft_id.weights=runs/demo/soft_id/weights.pt \
 		detectors.unfolded_vamp.weights=runs/demo/vamp/weights.pt
 	cp runs/demo/curves/ber.png runs/demo/ber.png
 	@echo "TensorBoard: $(BIN)/tensorboard --logdir runs/demo"
 
-# The README's figure.
+# The figure of docs/radios.md.
 RADIOS := experiment=amplifier output_dir=runs/radios
 radios: install
 	$(BIN)/nafdm-train $(RADIOS)/train

@@ -12,7 +12,7 @@ from nafdm_torch.streams import Stream, generator_for
 
 # The beam search is not here, since its weights change no decision.
 LEARNED = (nt.UnfoldedSoftID, nt.UnfoldedPIC, nt.UnfoldedEP, nt.UnfoldedVAMP, nt.WindowedEP)
-WAVEFORMS = (nt.NAFDM, nt.SEFDM, nt.NOTFS)
+WAVEFORMS = (nt.NAFDM, nt.SEFDM, nt.NOTFS, lambda *sizes: nt.Precoded(nt.NAFDM(*sizes)))
 ORDERS, ALPHAS = (2, 4, 16, 64, 256), (0.6, 0.7, 0.78, 0.85, 0.9, 0.95, 1.0)
 # Frames by the SNR for 4QAM, which moves with the order.
 POINTS = {10: 200, 17: 600, 26: 1200}
@@ -44,6 +44,8 @@ def main() -> None:
         found = {}
         for waveform, order, alpha in itertools.product(WAVEFORMS, ORDERS, ALPHAS):
             link = nt.Link(waveform(32, alpha), nt.QAM(order))
+            if cls is nt.WindowedEP and link.waveform.is_precoded:
+                continue
             if origin_of(shipped := cls.pretrained(link.waveform, link.constellation)).file:
                 found[link.title] = compare(link, shipped, POINTS)
         better = sum(min(ratios, default=1) < 1 / FACTOR for ratios in found.values())

@@ -17,6 +17,7 @@ from benchmarks import arithmetic, arrays, loop_speed, peers, search_speed
 from benchmarks.frames import filled_speed
 from benchmarks.radios import compensator_speed
 from benchmarks.timing import Trial, best_rates, machine, print_tables
+from benchmarks.transmitter import precoder_speed
 from nafdm_torch.cli.configs import CONF, read_yaml
 from nafdm_torch.reporting.tables import Table
 from nafdm_torch.simulation import StopRule, simulate
@@ -277,6 +278,14 @@ def resources() -> Iterator[Table]:
         "N = 4096, 1,000 frames": [*large, "stop.max_frames=1000"],
     }
     rows = [[name, f"{evaluate(both, *overrides)[0]:.2f}"] for name, overrides in runs.items()]
+    precoded = (
+        "precoder=random",
+        "detectors=[soft_id,unfolded_vamp]",
+        "detectors.soft_id.redetect=32",
+    )
+    for size in (4096, 16384):
+        peak, _ = evaluate(*precoded, f"waveform.num_subcarriers={size}", "stop.max_frames=100")
+        rows.append([f"Soft ID and VAMP behind a precoder: N = {size}, 100 frames", f"{peak:.2f}"])
     windowed = evaluate(
         "detectors=[windowed_ep]", large[0], "snr_db=[10,20]", "stop.max_frames=500"
     )
@@ -308,6 +317,7 @@ if __name__ == "__main__":
         windowed_parts,
         *search_speed.PARTS,
         filled_speed,
+        precoder_speed,
         arrays.beside_sionna,
         arrays.cost_of_antennas,
         loop_speed.joint,

@@ -22,17 +22,9 @@ from nafdm_torch.simulation import Results, StopRule, simulate
 
 SEEDS = 0, 1, 2
 QPSK = nt.QAM(4)
-# The best 8 points on two rings, with neighbours that differ in one bit where they can.
-EIGHT = [
-    1 + 1j,
-    1 + 3**0.5,
-    1 - 1j,
-    -1j - 3**0.5 * 1j,
-    -1 + 1j,
-    1j + 3**0.5 * 1j,
-    -1 - 1j,
-    -1 - 3**0.5,
-]
+# Two rings of 4 points, which lie further apart than those of 8PSK.
+OUTER = 1 + 3**0.5
+EIGHT = [1 + 1j, OUTER, 1 - 1j, -1j * OUTER, -1 + 1j, 1j * OUTER, -1 - 1j, -OUTER]
 
 
 def count(link: nt.Link, detector: nn.Module, snr_db: Any, *stop: Any, seed: int = 0) -> Results:
@@ -86,8 +78,8 @@ def learned_precoder() -> Iterator[Table]:
             plain if kind == "None" else nt.Precoded(plain, seed, kind == "Learned"), QPSK
         )
         detector = nt.UnfoldedSoftID(link.waveform, QPSK)
-        seconds = trained(link, detector, seed=seed)
-        rates = [ber(link, detector, snr, 2000, 10**6) for snr in (23, 35)]
+        seconds = trained(link, detector, steps=800, seed=seed)
+        rates = [ber(link, detector, snr, 5000, 2 * 10**6) for snr in (23, 35)]
         rows.append([kind, str(seed), *rates, seconds])
     header = ["Precoder", "Seed", "23 dB", "35 dB", "Seconds of training"]
     yield Table("BER of unfolded soft ID at N = 32 and alpha 0.75", header, rows)
@@ -210,7 +202,9 @@ def rivals() -> Iterator[Table]:
     for waveform, alphabet, make in cases:
         link, detector = nt.Link(waveform, alphabet), make(waveform, alphabet)
         plain = (
-            "" if alphabet.order == 16 else needed(link, detector, 19, 1e-4, 100, 20000).text(".1f")
+            ""
+            if alphabet.order == 16
+            else needed(link, detector, 18.5, 1e-4, 250, 50000).text(".1f")
         )
         code = nt.LDPCCode(
             link.frame_bits, 512 / link.frame_bits, 4 * link.frame_bits, interleaver="ts38212"

@@ -69,12 +69,14 @@ class Transmitter:
     def parameters(self) -> list[nn.Parameter]:
         return [*self.waveform.parameters(), *self.constellation.parameters()]
 
-    def tables(self) -> dict[str, nn.Parameter]:
-        """The parameters of a learned precoder and of learned points, under those words."""
+    def tables(self) -> dict[str, Any]:
+        """The parameters of the precoder and of the points under those words, where they learn."""
         waveform, qam = self.waveform, self.constellation
         rotation = waveform.rotation if isinstance(waveform, Precoded) else None
-        found = {"precoder": rotation, "points": qam.positions}
-        return {name: value for name, value in found.items() if isinstance(value, nn.Parameter)}
+        found = {"precoder": rotation, "points": qam.learned_positions()}
+        return {
+            name: value for name, value in found.items() if getattr(value, "requires_grad", False)
+        }
 
     def describe(self) -> dict[str, Any]:
         return describe_transmitter(self.waveform, self.constellation)

@@ -165,3 +165,16 @@ def answer(link, detector, snr_db=18.0, count=64):
     frames = link(count, snr_db, seeded(), DOUBLE)
     found = nt.receivers.receive(detector, link, frames)
     return found.logits, (found.bits != frames.bits).double().mean()
+
+
+class Reversing(nt.Precoded):
+    def precode(self, symbols):
+        return super().precode(symbols).flip(-1)
+
+    def unprecode(self, symbols):
+        return super().unprecode(symbols.flip(-1))
+
+
+class Diamond(nt.Constellation):
+    def __init__(self, width):
+        super().__init__([width, 1j, -1j, -width], learnable=True)

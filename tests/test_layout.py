@@ -10,7 +10,7 @@ LAYERS = [
     "cli", "paper", "runs", "reporting", "training simulation", "analysis recordings identity",
     "compat", "receivers",
     "detectors", "link frames transmitter pilots hardware coding ldpc", "kernels", "kernels.simd",
-    "waveforms channels constellation any_points",
+    "waveforms channels constellation",
     "files streams description digests transforms progress checks errors stock state metering",
 ]  # fmt: skip
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names.split()}
@@ -47,4 +47,5 @@ def test_the_wheel_lists_every_package_and_its_shipped_weights():
         return {".".join(p.parent.relative_to(ROOT).parts) for p in ROOT.glob(pattern)}
 
     assert set(tool["packages"]) == dotted("nafdm_torch/**/__init__.py") | {"nafdm_torch.conf"}
-    assert all("shipped/*.pt" in tool["package-data"][p] for p in dotted("nafdm_torch/*/shipped"))
+    for file in ROOT.glob("nafdm_torch/*/shipped/*"):
+        assert f"shipped/*{file.suffix}" in tool["package-data"][f"nafdm_torch.{file.parts[-3]}"]

@@ -9,3 +9,5 @@ training:
   lr: 0.06
   gradient_clip_val: 0.005
   loss_from_layer: 10
+  # A precoder has a thousand values, which the few errors of the floor alone cannot steer.
+  with_precoder: {snr_db: [16, 25], snr_tilt: 0.5, batch_size: 256, pool: 8}

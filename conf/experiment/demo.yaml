@@ -1,4 +1,4 @@
-# The README's plot: python evaluate.py experiment=demo
+# The demo's detectors: python evaluate.py experiment=demo
 detectors:
   mmse:
   id:
@@ -11,4 +11,4 @@ detectors:
 snr_db: [5, 7.5, 10, 12.5, 15, 17.5, 20, 22.5, 25, 27.5, 30]
 stop:
   frame_errors: 200
-  max_frames: 200000
+  max_frames: 100000

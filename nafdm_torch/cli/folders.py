@@ -29,7 +29,8 @@ def training_name(config: dict[str, Any]) -> str:
         node = config[section] if section else config
         if node.get(name) == neutral:
             node.pop(name, None)
-    (config["detector"].get("training") or {}).pop("loss_from_layer", None)
+    for later in ("loss_from_layer", "with_precoder", "transmitter_lr"):
+        (config["detector"].get("training") or {}).pop(later, None)
     config["validation"]["frames"] = config["validation"]["frames"] or 8192
     return digest(config)
 

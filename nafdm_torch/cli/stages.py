@@ -66,7 +66,10 @@ def in_stages(
     source, keys = node.get("weights"), stage_settings(node)
     with section(name):
         if checks.flag("frozen", keys.pop("frozen", False)):
+            learning = link.transmitter.tables()
             detector.requires_grad_(False)
+            for table in learning.values():
+                table.requires_grad_(True)
         if isinstance(keys.get("estimator"), Mapping):
             with drawing_first_weights(seed):
                 keys["estimator"] = build(keys["estimator"], f"{name}.estimator")

@@ -35,7 +35,10 @@ USUAL_ORDER = 4
 def build_transmitter(
     config: Mapping[str, Any], channel: ChannelModel | None, pilot: Pilot | None, streams: int
 ) -> tuple[Waveform, Constellation]:
-    """A weights file with a learned precoder or alphabet gives each section that was left alone."""
+    """A weights file with a learned precoder or alphabet gives each section that was left alone.
+
+    What comes from there stays as it is in a training.
+    """
     plain = build_waveform(config["waveform"], channel, pilot, streams)
     precoder, qam = config["precoder"], build_constellation(config["modulation"])
     if (stored := _with_learned_tables(config)) is None:
@@ -45,15 +48,16 @@ def build_transmitter(
     if "waveform" in left and is_ours(sent["class"]):
         plain = from_a_link(sent)
     if "modulation" in left:
-        qam = stored.transmitter.rebuilt("constellation")
+        qam = stored.transmitter.rebuilt("constellation").requires_grad_(False)
     waveform = build(precoder, "precoder", plain) or plain
     if "precoder" in left and learned and is_ours(learned["class"]):
         with section("precoder"):
             waveform = Precoded(plain, learned["seed"], learned.get("learnable", False))
+        waveform.requires_grad_(False)
     # Before any detector is built, so that shipped weights do not bring their own.
     stored.transmitter.give_learned(nn.Module(), [waveform, qam])
     if left:
-        log.warning("From %s: %s.", stored.path, ", ".join(left))
+        log.warning("Taken from %s: %s.", stored.path, ", ".join(left))
     return waveform, qam
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from nafdm_torch import checks
-from nafdm_torch.description import Described
+from nafdm_torch.description import Described, accepted_options
 from nafdm_torch.digests import values_digest
 from nafdm_torch.errors import InputError
 from nafdm_torch.files.points import checked_points, read_points, write_points
@@ -52,8 +52,8 @@ class Constellation(Described):
     #: The phase factor of the real axis.
     turn: complex = 1
     _like: Tensor
-    centre: Tensor
-    positions: Tensor
+    _centre: Tensor
+    _positions: Tensor
 
     def __init__(self, points: Any, learnable: bool = False) -> None:
         super().__init__()
@@ -69,12 +69,13 @@ class Constellation(Described):
         self.is_centred = table.mean().abs().item() < ROUNDING
         # The points, unless they are parameters, follow no cast; so one to single costs nothing.
         self.register_buffer("_like", torch.empty(0), persistent=False)
-        self.learnable, positions = checks.flag("learnable", learnable), torch.view_as_real(table)
-        self.positions = nn.Parameter(positions.clone()) if learnable else positions
-        if learnable:
-            self.register_buffer("centre", positions.mean(0) * (not self.is_centred))
-        # A subclass that has the argument holds its points by value, and not by a file's name.
-        self.options.update({"points": table} if "points" in self.options else {})
+        self._positions = torch.view_as_real(table)
+        if checks.flag("learnable", learnable):
+            self.register_buffer("_centre", self._positions.mean(0) * (not self.is_centred))
+            self._positions = nn.Parameter(self._positions.clone())
+        # By value, so that a weights file needs no other file.
+        if "points" in accepted_options(type(self)):
+            self.options["points"] = table
 
     @staticmethod
     def pretrained(order: int, channel: str = "fading") -> "Constellation":
@@ -93,16 +94,20 @@ class Constellation(Described):
         """Write the points as they are now to a CSV, .mat, .npz or .npy file."""
         write_points(checks.path("path", path), self.exact_points().numpy(force=True))
 
+    def learned_positions(self) -> Tensor | None:
+        """The parameter that ``learnable`` makes."""
+        return self._positions if "_centre" in self._buffers else None
+
     @property
     def name(self) -> str:
         if not is_ours(self):
             return f"{self.order}-point {type(self).__name__}"
-        return f"{self.order} {'learned ' * self.learnable}points"
+        return f"{self.order} {'learned ' * (self.learned_positions() is not None)}points"
 
     def describe(self) -> dict[str, Any]:
         """Points that no option gives are told by the digest ``values``."""
         described = super().describe() | {"order": self.order}
-        if described.pop("points", None) is not None or self.learnable:
+        if described.pop("points", None) is not None or self.learned_positions() is not None:
             described["values"] = values_digest(self.exact_points())
         return described
 
@@ -173,9 +178,9 @@ class Constellation(Described):
         Without ``dtype``, float64 bits or a module cast to double give complex128. Bits between
         0 and 1 are taken as independent probabilities and give the mean symbol.
         """
-        positions = self.positions.double()
-        if self.learnable:
-            positions = positions - positions.mean(0) + self.centre
+        positions = self._positions.double()
+        if self.learned_positions() is not None:
+            positions = positions - positions.mean(0) + self._centre
             positions = positions * positions.square().sum(-1).mean().rsqrt()
         table = torch.view_as_complex(positions).to(bits.device, self._symbol_dtype(bits, dtype))
         bits = bits.unflatten(-1, (-1, self.bits_per_symbol))

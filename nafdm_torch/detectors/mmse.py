@@ -82,7 +82,7 @@ class MMSE(Detector):
 
 
 def _is_like_square_qam(alphabet: Constellation) -> bool:
-    if alphabet.order not in ORDERS or alphabet.learnable:
+    if alphabet.order not in ORDERS or alphabet.learned_positions() is not None:
         return False
     plain = QAM(alphabet.order)
     return isinstance(alphabet, QAM) or torch.allclose(

@@ -32,6 +32,8 @@ COLUMNS = {
     "label": ("label", "index", ""),
     "bits": ("bits",),
 }
+# Not #N/A or #DIV/0!, which stand for a number that is missing.
+COMMENT = re.compile(r"%|#(?![A-Z/0]{3,}[!?]?([,;|\t]|$))")
 LAYOUT = "give each point a row, under the header real,imag"
 
 
@@ -104,10 +106,10 @@ def _from_table(path: Path) -> np.ndarray:
         n: line.strip(" ") for n, line in enumerate(text.split("\n"), 1) if line.strip(" ,;\t")
     }
     lines = {n: line for n, line in lines.items() if not line.startswith("sep=")}
-    body = {n: line for n, line in lines.items() if not line.startswith(("#", "%"))}
+    body = {n: line for n, line in lines.items() if not COMMENT.match(line)}
     if not body:
         raise InputError(f"{path} holds no points; {LAYOUT}")
-    delimiter = next((mark for mark in ";\t,|" if mark in body[max(body)]), " ")
+    delimiter = next((mark for mark in ";\t,|" if mark in "".join(body.values())), " ")
 
     def cells(line: str) -> list[str]:
         try:
@@ -121,8 +123,10 @@ def _from_table(path: Path) -> np.ndarray:
     if all(_number(cell) is None for cell in rows[first]) or not rows[first][0]:
         header = _header(rows.pop(first))
         if header is None:
-            known = ", ".join(COLUMNS)
-            raise InputError(f"{path}, line {first}: a header may name {known}; {LAYOUT}")
+            raise InputError(
+                f"{path}, line {first}: {body[first][:60]!r} is neither a point nor a header that "
+                f"names just real and imag, and perhaps label or bits; {LAYOUT}"
+            )
     else:
         # NumPy writes its header as a comment.
         header = (
@@ -144,7 +148,9 @@ def _from_table(path: Path) -> np.ndarray:
 
 
 def _number(cell: str) -> complex | None:
-    """A comma that is left in a cell is a decimal one."""
+    """A comma that is left in a cell is a decimal one. (0.5) may be a spreadsheet's -0.5."""
+    if cell.startswith("(") and not cell.endswith(("i)", "j)")):
+        return None
     try:
         return complex(re.sub(r"(?<=[\d.])i\b", "j", cell.replace(",", ".").replace("+-", "-")))
     except ValueError:
@@ -158,7 +164,7 @@ def _header(cells: list[str]) -> list[str] | None:
     words = {("", "0"): ["", "point"], ("", "0", "1"): ["", "real", "imag"]}.get((*words,), words)
     found = [next((key for key, names in COLUMNS.items() if word in names), "?") for word in words]
     own = sorted(key for key in found if key not in ("label", "bits"))
-    return found if own in (["imag", "real"], ["point"], ["real"]) else None
+    return found if own in (["imag", "real"], ["point"]) else None
 
 
 def _by_columns(

@@ -126,7 +126,7 @@ def telling_apart(curves: Sequence[Group], key: str | None) -> list[dict[str, An
         if own:
             named += _fewest(steady, [part] * (part in candidates) + own, _kinds(steady, own), [])
     # Digests come last, since they tell a reader nothing.
-    rest = sorted(candidates, key=lambda other: other.endswith(("weights", "layers")))
+    rest = sorted(candidates, key=lambda other: other.endswith(("weights", "layers", "values")))
     named += _fewest(steady, [other for other in rest if other not in named], len(curves), named)
     return [{other: table[other] for other in named if other in table} for table in steady]
 

@@ -9,7 +9,17 @@ from nafdm_torch.hardware.chain import KINDS
 from nafdm_torch.simulation import Results
 
 #: The parts of an experiment. As a key, each of these holds the part's name, such as ``"EVA"``.
-PARTS = ("detector", "waveform", "modulation", "channel", "antennas", "csi", "pilot", "code")
+PARTS = (
+    "detector",
+    "waveform",
+    "precoder",
+    "modulation",
+    "channel",
+    "antennas",
+    "csi",
+    "pilot",
+    "code",
+)
 #: What a link's description leaves out where it changes nothing.
 ANTENNAS = {
     "receive": 1,
@@ -24,7 +34,8 @@ IDEAL["amplifier"]["backoff_db"] = IDEAL["converter"]["bits"] = None
 #: Keys that are worked out from others, unless a config sets them.
 DERIVED = (
     "waveform.c1", "waveform.c2", "waveform.cp_length", "code.length", "code.info_bits",
-    "pilot.spread.delays", "pilot.spread.max_doppler",
+    "pilot.spread.delays", "pilot.spread.max_doppler", "waveform.precoder.values",
+    "modulation.values",
 )  # fmt: skip
 #: Of a learned detector. Its other options come with its weights, unless a config sets them.
 STRUCTURE = ("class", "iterations", "passes", "estimation", "turns")

@@ -71,6 +71,7 @@ WORDS = {
     "redetect": Words("Symbols redetected", "{} redetected"),
     "estimation": Words("Channel estimation", "{} estimation"),
     "training": Words("Weights", "{}"),
+    "precoder.seed": Words("Seed of the precoder", "precoder seed {}"),
     "seed": Words("Seed", "seed {}"),
     "snr_db": Words("SNR (dB)", "SNR {} dB"),
     "ebn0_db": Words("$E_b/N_0$ (dB)", "Eb/N0 {} dB"),
@@ -129,12 +130,13 @@ def run_label(run: Results) -> str:
     keys, names = pieces[::2], part_names(run)
     if start or not keys or any(key.partition(".")[0] not in run.config for key in keys):
         return run.label
+    names |= dict.fromkeys(("modulation.order", "modulation.points"), names["modulation"])
     phrases = [
         names.get(key) or phrase(key, _held(run, key, typed))
         for key, typed in zip(keys, pieces[1::2], strict=True)
         if key not in ("detectors", "output_dir")
     ]
-    return ", ".join(phrases)
+    return ", ".join(dict.fromkeys(phrases))
 
 
 def _held(run: Results, key: str, typed: str) -> Any:

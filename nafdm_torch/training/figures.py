@@ -108,18 +108,16 @@ def points_figure(qam: Constellation, start: Tensor, title: str) -> Figure:
     axes.plot(ways.real, ways.imag, color="0.75", linewidth=0.7)
     axes.plot(points.real, points.imag, "o", markersize=3 if many else 4)
     axes.set_title(f"{title}: the points and their labels{' in hexadecimal' * many}")
-    placed: list[complex] = []
+    # Points that have all but met share one list of labels.
+    groups: dict[complex, list[str]] = {}
     for label, point in enumerate(points.tolist()[:MAX_LABELS]):
-        # Points that have all but met get their labels one above the other.
-        row = sum(abs(point - other) < reach / (12 if not many else 40) for other in placed)
-        text = f"{label:X}" if many else f"{label:0{qam.bits_per_symbol}b}"
-        above: dict[str, Any] = {
-            "xytext": (0, (3 + 7 * (row // 2)) * (-1) ** row),
-            "textcoords": "offset points",
-        }
-        above |= {"ha": "center", "va": "top" if row % 2 else "bottom"}
-        axes.annotate(text, (point.real, point.imag), fontsize=7, **above)
-        placed.append(point)
+        near = (other for other in groups if abs(point - other) < reach / (24 if many else 12))
+        text = f"{label:02X}" if many else f"{label:0{qam.bits_per_symbol}b}"
+        groups.setdefault(next(near, point), []).append(text)
+    for point, texts in groups.items():
+        text = "\n".join(" ".join(texts[n : n + 1 + many]) for n in range(0, len(texts), 1 + many))
+        above: dict[str, Any] = {"xytext": (0, 4), "textcoords": "offset points", "ha": "center"}
+        axes.annotate(text, (point.real, point.imag), fontsize=7, linespacing=1, **above)
     return figure
 
 

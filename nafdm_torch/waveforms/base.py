@@ -70,6 +70,8 @@ class Waveform(Described):
     alpha: float | Tensor
     #: Where each time slot has a prefix of its own. Those are then part of the N samples.
     prefixed_slots: Slots | None = None
+    #: Whether each symbol is spread over all subcarriers, so that F^H F has no band.
+    is_precoded = False
     _like: Tensor
 
     def __init__(self, num_subcarriers: int = 32, alpha: float = 1.0, cp_length: int = 8) -> None:
@@ -118,10 +120,6 @@ class Waveform(Described):
     def without_precoder(self) -> "Waveform":
         """The waveform that puts the subcarriers on the air. Pilots are placed on that."""
         return self
-
-    @property
-    def is_precoded(self) -> bool:
-        return self.without_precoder() is not self
 
     def with_data_on(self, subcarriers: Tensor) -> Self:
         """A link says which subcarriers carry its data, and sends with what this gives."""

@@ -57,6 +57,7 @@ class Precoded(Waveform):
     """
 
     later_options: ClassVar = {"learnable": False}
+    is_precoded = True
 
     def __init__(
         self,
@@ -267,9 +268,9 @@ def _drawn(seed: int, size: int) -> tuple[Tensor, Tensor]:
 def in_a_link(waveform: Waveform) -> dict[str, Any]:
     """A link describes a precoder as one more setting of the waveform."""
     described = waveform.describe()
-    return (
-        described.pop("waveform") | {"precoder": described} if waveform.is_precoded else described
-    )
+    if not isinstance(waveform, Precoded):
+        return described
+    return described.pop("waveform") | {"precoder": described}
 
 
 def from_a_link(described: Mapping[str, Any]) -> Waveform:

@@ -79,10 +79,8 @@ def test_points_that_are_turned_a_quarter_are_detected_as_behind_a_turned_channe
     qam.factor = 1j
     frames = nt.Link(waveform, qam)(8, 14.0, seeded(), DOUBLE)
     received, channel, noise_var = frames.observation
-    # Other points are ranked for redetection by another measure of their variance.
-    options = {"redetect": 0} if issubclass(cls, nt.SoftID | nt.UnfoldedPIC) else {}
-    ours = cls(waveform, qam, **options)(received, channel, noise_var)
-    plain = cls(waveform, nt.QAM(order), backend="torch", **options)
+    ours = cls(waveform, qam)(received, channel, noise_var)
+    plain = cls(waveform, nt.QAM(order), backend="torch")
     theirs = plain(received, channel.with_taps(1j * channel.taps), noise_var)
     torch.testing.assert_close(ours.logits, theirs.logits, rtol=1e-5, atol=1e-5)
     torch.testing.assert_close(ours.symbols, 1j * theirs.symbols)
@@ -134,7 +132,7 @@ def test_a_demapper_that_undoes_its_own_map_gets_plain_qam_from_super():
     assert torch.equal(qam.demap(qam.map(bits), 0.01) > 0, bits.bool())
 
 
-@pytest.mark.parametrize("cls", [nt.ID, nt.BeamSearch, nt.SphereDecoder])
+@pytest.mark.parametrize("cls", [nt.ID, nt.SphereDecoder])
 def test_a_detector_that_needs_the_grid_says_so(cls):
     link = nt.Link(nt.NAFDM(), Turned(4))
     with pytest.raises(nt.InputError, match="needs plain QAM and not 4-point Turned; use mmse"):

@@ -39,6 +39,12 @@ PARTS = {
         lambda: with_pilot() | {"constellation": outsiders.LearnedPoints()},
         lambda link, backend: nt.Receiver(link, vamp(link, backend), estimates=2),
     ),
+    "waveform behind a learned precoder": (
+        lambda: {"waveform": nt.Precoded(outsiders.ByMatrix(), learnable=True)},
+        vamp,
+    ),
+    "precoder": (lambda: {"waveform": outsiders.Reversing(nt.NAFDM(), 3)}, vamp),
+    "points": (lambda: {"constellation": outsiders.Diamond(1.2)}, vamp),
     "pilot": (
         lambda: {"waveform": nt.AFDM(128), "pilot": outsiders.NoisePilot(0.4)},
         lambda link, backend: nt.Receiver(link, vamp(link, backend), estimates=4),

@@ -1,7 +1,7 @@
 """How a detector is best trained: the ``training`` section of its file in ``conf/detector``."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
 import yaml
@@ -10,6 +10,8 @@ from nafdm_torch import checks
 from nafdm_torch.constellation import Constellation
 from nafdm_torch.files.bundled import CONF
 
+# A floor shows on few frames, so it takes more of them to rank the weights.
+PRECODER: dict[str, Any] = {"max_steps": 800, "transmitter_lr": 0.03, "validation_frames": 2**15}
 # Moved points pay where a decoder works, far below the SNR of an uncoded link. Nearly every frame
 # has errors there, so none is picked for being hard.
 POINTS: dict[str, Any] = {
@@ -33,6 +35,7 @@ class Recipe:
         start: Constructor options that training starts from.
         validation_frames: At each point, or fewer if they are long.
         transmitter_lr: Of a learned precoder, or of learned points.
+        with_precoder: Other values for these fields, for where a precoder learns too.
     """
 
     snr_db: Any = (14, 22)
@@ -47,6 +50,7 @@ class Recipe:
     loss: str = "bce"
     validation_frames: int = 8192
     transmitter_lr: float = 0.02
+    with_precoder: Mapping[str, Any] | None = field(default=None, hash=False)
 
     @classmethod
     def read(cls, section: Mapping[str, Any] | None) -> "Recipe":
@@ -68,10 +72,7 @@ class Recipe:
         """With what a learned ``"precoder"`` and learned ``"points"`` change in it."""
         recipe = self
         if "precoder" in tables:
-            # A floor shows on few frames, so it takes more of them to rank the weights.
-            recipe = replace(
-                recipe, max_steps=2 * self.max_steps, transmitter_lr=0.03, validation_frames=2**15
-            )
+            recipe = self.read(asdict(self) | PRECODER | dict(self.with_precoder or {}))
         if "points" in tables:
             recipe = replace(recipe, **POINTS)
         return replace(recipe, loss="bce") if tables and recipe.loss == "misfit" else recipe
