@@ -87,7 +87,7 @@ train-%: install
 		waveform.alpha=$(call part,3) $(if $(filter windowed%,$*),waveform.num_subcarriers=256) \
 		$(addprefix precoder=,$(call part,4)) $(SETTINGS) \
 		output_dir=runs/weights/$*
-	cp runs/weights/$*/weights.pt $(SHIPPED)/$*.pt
+	cp runs/weights/$*/weights.pt $(SHIPPED)/$(if $(call part,4),precoded/)$*.pt
 
 points-fading-%: SETTINGS = waveform=afdm
 points-awgn-%: SETTINGS = waveform=ofdm channel=awgn 'data.snr_db=[10,11]'

@@ -176,7 +176,7 @@ def amplifier() -> Iterator[Table]:
         link = nt.Link(waveform, qam, amplifier=nt.Amplifier(backoff_db=2))
         if "Learned" in name:
             penalty = {"papr_penalty": 0.1 * ("penalty" in name), "transmitter_lr": 0.1}
-            trained(link, nt.MMSE(waveform, qam), snr_db=(20, 30), **penalty)
+            trained(link, nt.MMSE(waveform, qam), snr_db=(20, 30), steps=600, **penalty)
         sent = nt.analysis.emissions(link)
         detector = nt.Canceller(link, nt.UnfoldedVAMP(waveform, qam), turns=1)
         rates = [ber(link, detector, snr, 2000, 50000) for snr in (24, 30)]

@@ -69,7 +69,7 @@ class Transmitter:
     def parameters(self) -> list[nn.Parameter]:
         return [*self.waveform.parameters(), *self.constellation.parameters()]
 
-    def tables(self) -> dict[str, Any]:
+    def learning(self) -> dict[str, Any]:
         """The parameters of the precoder and of the points under those words, where they learn."""
         waveform, qam = self.waveform, self.constellation
         rotation = waveform.rotation if isinstance(waveform, Precoded) else None

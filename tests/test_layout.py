@@ -47,5 +47,7 @@ def test_the_wheel_lists_every_package_and_its_shipped_weights():
         return {".".join(p.parent.relative_to(ROOT).parts) for p in ROOT.glob(pattern)}
 
     assert set(tool["packages"]) == dotted("nafdm_torch/**/__init__.py") | {"nafdm_torch.conf"}
-    for file in ROOT.glob("nafdm_torch/*/shipped/*"):
-        assert f"shipped/*{file.suffix}" in tool["package-data"][f"nafdm_torch.{file.parts[-3]}"]
+    for file in ROOT.glob("nafdm_torch/*/shipped/**/*.*"):
+        _, package, *folders, _ = file.relative_to(ROOT).parts
+        pattern = "/".join([*folders, f"*{file.suffix}"])
+        assert pattern in tool["package-data"][f"nafdm_torch.{package}"]

@@ -24,7 +24,7 @@ def evaluate(config: Config, _: ConfigCatalog) -> Score:
 
     link = build_link(config)
     detectors = build_detectors(config, link)
-    if (rotation := link.transmitter.tables().get("precoder")) is not None and not rotation.any():
+    if (rotation := link.transmitter.learning().get("precoder")) is not None and not rotation.any():
         message = (
             "precoder=learned is untrained, and so the random one; run nafdm-train with the same "
             "settings, and give its weights.pt as a detector's weights"

@@ -66,7 +66,7 @@ def in_stages(
     source, keys = node.get("weights"), stage_settings(node)
     with section(name):
         if checks.flag("frozen", keys.pop("frozen", False)):
-            learning = link.transmitter.tables()
+            learning = link.transmitter.learning()
             detector.requires_grad_(False)
             for table in learning.values():
                 table.requires_grad_(True)

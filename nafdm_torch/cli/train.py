@@ -48,7 +48,7 @@ def train(config: Config, _: ConfigCatalog) -> Score | None:
         compensation = staging.compensation_of(node.get("weights"), stage_settings(node))
     if compensation == "learned":
         config = _under(config, Compensator.recipe)
-    if tables := link.transmitter.tables():
+    if tables := link.transmitter.learning():
         node = config["detector"]
         own = (
             Recipe.read(node["training"])

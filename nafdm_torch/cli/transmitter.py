@@ -37,18 +37,20 @@ def build_transmitter(
 ) -> tuple[Waveform, Constellation]:
     """A weights file with a learned precoder or alphabet gives each section that was left alone.
 
-    What comes from there stays as it is in a training.
+    What comes from there stays as it is in a training, unless the config makes it learnable.
     """
     plain = build_waveform(config["waveform"], channel, pilot, streams)
     precoder, qam = config["precoder"], build_constellation(config["modulation"])
     if (stored := _with_learned_tables(config)) is None:
         return build(precoder, "precoder", plain) or plain, qam
-    left, sent = _left_alone(config), dict(stored.trained_for["waveform"])
+    left, sent = _left_alone(config, stored), dict(stored.trained_for["waveform"])
     learned = sent.pop("precoder", None)
     if "waveform" in left and is_ours(sent["class"]):
         plain = from_a_link(sent)
     if "modulation" in left:
-        qam = stored.transmitter.rebuilt("constellation").requires_grad_(False)
+        qam, learns = stored.transmitter.rebuilt("constellation"), config["modulation"]["learnable"]
+        fixed = qam.learned_positions() is None
+        qam = Constellation(qam, True) if learns and fixed else qam.requires_grad_(learns)
     waveform = build(precoder, "precoder", plain) or plain
     if "precoder" in left and learned and is_ours(learned["class"]):
         with section("precoder"):
@@ -73,14 +75,19 @@ def _with_learned_tables(config: Mapping[str, Any]) -> StoredDetector | None:
     return None
 
 
-def _left_alone(config: Mapping[str, Any]) -> list[str]:
-    typed = {key.partition(".")[0] for key in (typed_keys() if HydraConfig.initialized() else ())}
-    usual = {
-        "waveform": read_yaml(CONF / "waveform/nafdm.yaml"),
-        "precoder": read_yaml(CONF / "precoder/none.yaml"),
-        "modulation": read_yaml(CONF / "evaluate.yaml")["modulation"],
+def _left_alone(config: Mapping[str, Any], stored: StoredDetector) -> list[str]:
+    """Naming the file's own order, or making its points learnable, chooses no other alphabet."""
+    node, agreeing = dict(config["modulation"], learnable=False), ["modulation.learnable"]
+    if node["order"] == stored.trained_for["modulation"]["order"]:
+        node["order"], agreeing = USUAL_ORDER, [*agreeing, "modulation.order"]
+    keys = typed_keys() if HydraConfig.initialized() else []
+    typed = {key.partition(".")[0] for key in keys if key not in agreeing}
+    as_usual = {
+        "waveform": config["waveform"] == read_yaml(CONF / "waveform/nafdm.yaml"),
+        "precoder": config["precoder"] == read_yaml(CONF / "precoder/none.yaml"),
+        "modulation": node == read_yaml(CONF / "evaluate.yaml")["modulation"],
     }
-    return [name for name, node in usual.items() if name not in typed and config[name] == node]
+    return [name for name, usual in as_usual.items() if usual and name not in typed]
 
 
 def build_constellation(node: Mapping[str, Any]) -> Constellation:

@@ -43,7 +43,7 @@ class Constellation(Described):
         max_level: The furthest that a point lies along either axis, at the start.
 
     >>> Constellation([3, 1, -3, -1]).map(torch.tensor([0, 1, 1, 0])).real * 5**0.5
-    tensor([ 1., -3.])
+    tensor([ 1.0000, -3.0000])
     """
 
     later_options: ClassVar[Any] = {"learnable": False}

@@ -104,8 +104,8 @@ def train(
         optimizer: ``"adam"``, ``"adamw"``, ``"sgd"``, or a callable that takes the parameters.
         schedule: ``"cosine"``, ``"constant"``, ``"plateau"``, or a callable that takes the
             optimiser and returns a torch scheduler, which is stepped after every step.
-        loss: ``"bce"``, ``"mse"``, ``"rate"`` for the bit-metric rate, or a callable
-            that takes logits and bits. ``"nmse"`` trains a
+        loss: ``"bce"``, ``"mse"``, ``"rate"`` for the bit-metric rate, or a callable that takes
+            logits and bits. ``"nmse"`` trains a
             receiver on its estimate of the channel, and ``"misfit"`` a compensator on the frames
             that it hands on. The recipe has that for a compensator, and else ``"bce"``.
         loss_from_layer: Every layer from this one on gets the loss, which steadies a deep stack.
@@ -130,7 +130,7 @@ def train(
     compensator = learning_compensator(detector)
     inner = innermost(detector)
     usual = compensator.recipe if compensator else compat.recipe_for(type(inner), begun)
-    usual = usual.for_transmitter(tables := link.transmitter.tables())
+    usual = usual.for_transmitter(tables := link.transmitter.learning())
     recipe = recipe or usual
     if transmitter_lr is not None and not tables:
         no_effect("optimizer.transmitter_lr", "without a learned precoder or learned points")

@@ -295,7 +295,7 @@ class Fitting:
         recipe = {key: self.description[key] for key in parts} | {"steps": steps, "kept_step": kept}
         ranges = {f"{PARTS[key]}.{key}": list(ends) for key, ends in module.data.ranges.items()}
         facts = {"training": recipe, "ranges": ranges}
-        if "points" in link.transmitter.tables():
+        if "points" in link.transmitter.learning():
             link.constellation.save(path.with_name(POINTS))
         save_detector(module.detector, path, link.describe() | facts, link)
         return path

@@ -119,7 +119,7 @@ class DetectorTraining(LightningModule):
             self.loss.compensator_in(self.detector)
             if learnable:
                 raise InputError(
-                    "loss=misfit says nothing of a learnable transmitter; set loss=bce"
+                    "loss=misfit says nothing of a learnable waveform or alphabet; set loss=bce"
                 )
         if self.stored is not None and (data.ranges or learnable):
             what = "a learnable waveform" if learnable else f"a range of {', '.join(data.ranges)}"
@@ -137,7 +137,7 @@ class DetectorTraining(LightningModule):
     def validate_on(self, settings: ValidationSettings) -> None:
         stored = None if self.stored is None else self.stored.validation
         frames = self.seed, self.data.ranges, stored, self.least_precision
-        kind, moved = losses.kind_of(self.loss), "points" in self.link.transmitter.tables()
+        kind, moved = losses.kind_of(self.loss), "points" in self.link.transmitter.learning()
         # A higher rate or a lower peak is paid for with bit errors, so those must not rank it.
         if kind == "bits" and (moved or self.papr_penalty or self.loss is losses.rate_loss):
             kind = "loss"
@@ -151,7 +151,7 @@ class DetectorTraining(LightningModule):
         optimizer = self.new_optimizer()
         rates = asdict(self.optimizer_settings) | {"lr": float(optimizer.param_groups[0]["lr"])}
         schedule = optimizers.make_schedule(self.make_schedule, optimizer, steps)
-        link, tables = self.link.describe(), self.link.transmitter.tables()
+        link, tables = self.link.describe(), self.link.transmitter.learning()
         if not tables:
             del rates["transmitter_lr"]
         # They move. Where they started is in the fingerprint.
@@ -302,7 +302,7 @@ class DetectorTraining(LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": settings | {"strict": False}}
 
     def new_optimizer(self) -> torch.optim.Optimizer:
-        settings, tables = self.optimizer_settings, {*self.link.transmitter.tables().values()}
+        settings, tables = self.optimizer_settings, {*self.link.transmitter.learning().values()}
         waveform = set(self.link.waveform.parameters()) - tables
         rest = set(self.learned()) - waveform - tables
         rates = (

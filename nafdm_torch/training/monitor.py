@@ -197,7 +197,7 @@ def _reference_ber(module: DetectorTraining, cls: type[Detector]) -> dict[str, f
     link, points = module.link, module.validation_set
     if link.waveform.num_subcarriers > REFERENCE_UP_TO or link.code is not None:
         return {}
-    if "points" in link.transmitter.tables():  # They are not learned for an uncoded BER.
+    if "points" in link.transmitter.learning():  # They are not learned for an uncoded BER.
         return {}
     detector, sums = cls(link.waveform, link.constellation), torch.zeros(len(points.names), 2)
     for piece in points.pieces:
@@ -209,7 +209,7 @@ def _reference_ber(module: DetectorTraining, cls: type[Detector]) -> dict[str, f
 
 def _learned_values(detector: nn.Module, link: Link) -> Iterator[tuple[str, Tensor, bool]]:
     """Name, values, and whether they are one for each layer, as opposed to a layer's weights."""
-    sent = {*link.waveform.parameters(), *link.transmitter.tables().values()}
+    sent = {*link.waveform.parameters(), *link.transmitter.learning().values()}
     for path, owner in detector.named_modules():
         torch_layer = type(owner).__module__.startswith("torch.")
         for leaf, parameter in owner.named_parameters(recurse=False):

@@ -58,6 +58,7 @@ class Precoded(Waveform):
 
     later_options: ClassVar = {"learnable": False}
     is_precoded = True
+    _seed: Tensor
 
     def __init__(
         self,
@@ -74,7 +75,7 @@ class Precoded(Waveform):
         del self.alpha
         self.waveform, self.num_samples = waveform, waveform.num_samples
         self.prefixed_slots = waveform.prefixed_slots
-        self.seed = self.options["seed"] = checks.whole_number("seed", seed, 0, 2**32 - 1)
+        self.options["seed"] = checks.whole_number("seed", seed, 0, 2**32 - 1)
         self.learnable = checks.flag("learnable", learnable)
         if learnable and size > LEARNED_UP_TO:
             raise InputError(
@@ -83,6 +84,8 @@ class Precoded(Waveform):
                 "as well"
             )
         self.rotation = nn.Parameter(torch.zeros(size, size)) if learnable else None
+        # Learned values mean nothing on another draw, so they are saved and loaded with theirs.
+        self.register_buffer("_seed", torch.tensor(self.options["seed"]), persistent=learnable)
         self._is_placed, padding = False, waveform.zero_padding()
         self.mixed = torch.arange(size) if padding is None else (~padding).nonzero()[:, 0]
         if mixed is not None:
@@ -104,6 +107,10 @@ class Precoded(Waveform):
         super().__setattr__(name, value)
 
     @property
+    def seed(self) -> int:
+        return int(self._seed)
+
+    @property
     def name(self) -> str:
         kind = f"{'learned' if self.learnable else 'random'} precoder"
         return f"{self.waveform.name} + {kind if is_ours(self) else type(self).__name__}"
@@ -112,7 +119,7 @@ class Precoded(Waveform):
         """Learned values are told by the digest ``values``."""
         own = {k: v for k, v in super(Waveform, self).describe().items() if k != "mixed"}
         values = {} if self.rotation is None else {"values": values_digest(self.rotation)}
-        return own | values | {"waveform": self.waveform.describe()}
+        return own | values | {"seed": self.seed, "waveform": self.waveform.describe()}
 
     def without_precoder(self) -> Waveform:
         return self.waveform
@@ -134,7 +141,8 @@ class Precoded(Waveform):
         places = [checks.whole_number("mixed", n, 0, last) for n in np.ravel(mixed).tolist()]
         if not places or len(set(places)) < len(places):
             raise InputError("mixed must name some subcarriers, and each once")
-        self.mixed = self.options["mixed"] = torch.tensor(places)
+        self.mixed = torch.tensor(places)
+        self.options["mixed"] = None if places == [*range(last + 1)] else self.mixed
         self._is_placed = True
 
     @property

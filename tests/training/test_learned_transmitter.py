@@ -10,6 +10,7 @@ from support import OutOfTime, close, counts, events, normal, seeded
 
 import nafdm_torch as nt
 from nafdm_torch.receivers import receive
+from nafdm_torch.runs.evaluation import run_names
 from nafdm_torch.simulation.bit_metric import bit_metric_rate, losses_of
 from nafdm_torch.training import rate_loss
 
@@ -101,6 +102,23 @@ def test_frozen_values_and_a_range_of_alpha_leave_the_recipe_and_the_precoder_al
         nt.train(link, vamp(link), steps=1, transmitter_lr=0.1, **FEW)
 
 
+def test_learned_values_bring_the_seed_that_they_belong_to(tmp_path):
+    theirs, ours = (nt.Precoded(nt.NAFDM(8), seed, learnable=True) for seed in (3, 0))
+    theirs.rotation.data += 0.5
+    nt.save_detector(nt.MMSE(theirs, nt.QAM(4)), tmp_path / "weights.pt")
+    nt.load_weights(nt.MMSE(ours, nt.QAM(4)), tmp_path / "weights.pt")
+    assert torch.equal(ours.matrix(), theirs.matrix()) and ours.describe() == theirs.describe()
+
+
+@pytest.mark.filterwarnings("ignore::nafdm_torch.LinkMismatchWarning")
+def test_naming_a_run_leaves_a_learned_precoder_alone():
+    link = nt.Link(nt.Precoded(nt.NAFDM(32, 0.75), learnable=True), nt.QAM(4))
+    link.waveform.rotation.data += 0.5
+    before = link.describe()
+    run_names(link, {"it": nt.UnfoldedSoftID.pretrained(link.waveform, link.constellation)}, 0)
+    assert link.describe() == before
+
+
 @pytest.mark.parametrize("scale", [0.05, 1.0, 20.0])
 def test_the_rate_as_a_loss_is_that_of_the_results_at_any_scale(scale):
     bits = torch.randint(2, (64, 200), generator=seeded())
@@ -158,7 +176,8 @@ def test_the_commands_take_the_transmitter_from_the_weights(run, refused):
     loaded = nt.load_detector("t/weights.pt")
     link = nt.Link(loaded.waveform, loaded.constellation)
     nt.evaluate(link, {"soft_id": on(link, nt.SoftID), "mmse": loaded}, 15, 200, 64, 0, "python")
-    assert counts("left") == counts("typed") == counts("python")
+    run("evaluate", *weights, "modulation.order=4", "waveform=afdm", "output_dir=order")
+    assert counts("left") == counts("typed") == counts("python") == counts("order")
     assert "was trained for" in run("evaluate", *weights, "precoder=none", "output_dir=off").err
     assert "is untrained" in run("evaluate", "precoder=learned", "detectors=[mmse]", *QUICK).err
 

@@ -12,6 +12,7 @@ from networks import on
 from support import DOUBLE, close, normal, seeded
 
 import nafdm_torch as nt
+from nafdm_torch.detectors.common.weights import SHIPPED
 from nafdm_torch.kernels import tables
 from nafdm_torch.receivers import receive
 from nafdm_torch.waveforms.ici import ici_power
@@ -276,6 +277,16 @@ def test_shipped_weights_bring_their_precoder_but_replace_nothing_learned():
     nt.UnfoldedSoftID.pretrained(own, QPSK)
     assert fresh.rotation.any() and torch.equal(own.rotation, learned)
     assert nt.UnfoldedSoftID.pretrained(nt.NAFDM(32, 0.75), QPSK).max_damping == 1
+
+
+@pytest.mark.parametrize("path", sorted(SHIPPED.glob("precoded/*.pt")), ids=lambda path: path.stem)
+@pytest.mark.filterwarnings("error")
+def test_shipped_weights_are_small_and_found(path):
+    loaded = nt.load_detector(path)
+    fresh = nt.Precoded(loaded.waveform.waveform, learnable=path.stem.endswith("learned"))
+    found = type(loaded).pretrained(fresh, loaded.constellation)
+    assert path.stat().st_size < 10_000
+    torch.testing.assert_close(found.state_dict(), loaded.state_dict())
 
 
 @pytest.mark.slow

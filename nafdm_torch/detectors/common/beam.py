@@ -81,8 +81,8 @@ class Beam(NamedTuple):
         Args:
             gram: F^H F / sigma^2, ``[B, n, n]``, with the symbols in the order of the search.
             matched: F^H r / sigma^2, ``[B, n]``.
-            scores: Of the alphabet's choices, ``[B, n, turns, Q]``. A symbol is decided in turns:
-                one for each axis of square QAM, or else a single one.
+            scores: Of the alphabet's choices, ``[B, n, picks, Q]``. A symbol takes one pick
+                for each axis of square QAM, or else a single one.
         """
         qam, size = self.qam, matched.shape[1]
         choices, (means, weights) = qam.choices(scores), self.stand_ins(scores)
@@ -114,24 +114,24 @@ class Beam(NamedTuple):
         return Rivals.in_a_row(parts)
 
     def _grow(self, factor: Tensor, gaps: Tensor, costs: Tensor) -> tuple[Tensor, ...]:
-        """The best path's choices ``[B, n, turns]``, the nodes, and two tables shaped as ``costs``.
+        """The best path's choices ``[B, n, picks]``, the nodes, and two tables shaped as ``costs``.
 
         These hold the best complete path through each level, and the best dropped one. A frame
         with fewer paths than another is filled up with paths at ``FAR``.
         """
-        count, size, turns, choices = costs.shape
+        count, size, picks, choices = costs.shape
         values, frames = self.qam.choices(costs), torch.arange(count, device=costs.device)[:, None]
         axes = values.shape[-1]
-        directions = gaps.new_tensor([1, 1j])[: turns * axes].view(turns, 1, axes)
+        directions = gaps.new_tensor([1, 1j])[: picks * axes].view(picks, 1, axes)
         steps = (values * directions).sum(-1)
         metrics, gaps = costs.new_zeros(count, 1), gaps[:, None]
         paths, nodes = frames.new_zeros(count, 1, 0), costs.new_zeros(count)
         dropped = costs.new_zeros(count, 0, choices)
         for row in range(size):
             pivot = factor[:, row, row].real[:, None, None]
-            for turn in range(turns):
-                children = metrics[..., None] + costs[:, None, row, turn]
-                for axis, levels in enumerate(values[turn].T, start=turn):
+            for pick in range(picks):
+                children = metrics[..., None] + costs[:, None, row, pick]
+                for axis, levels in enumerate(values[pick].T, start=pick):
                     gap = gaps[..., row].imag if axis else gaps[..., row].real
                     children = children + (gap[..., None] - pivot * levels) ** 2
                 children = (children - children.amin((1, 2), keepdim=True)).flatten(1)
@@ -146,10 +146,10 @@ class Beam(NamedTuple):
                 dropped = torch.cat([earlier, lost.amin(1)[:, None]], 1)
                 parents, chosen = ranks // choices, ranks % choices
                 paths = torch.cat([paths[frames, parents], chosen[..., None]], 2)
-                moved = factor[:, None, :, row] * steps[turn, chosen][..., None]
+                moved = factor[:, None, :, row] * steps[pick, chosen][..., None]
                 gaps = gaps[frames, parents] - moved
         listed = _through_levels(torch.full_like(dropped, FAR), paths, metrics)
-        best = paths[:, 0].view(count, size, turns)
+        best = paths[:, 0].view(count, size, picks)
         return best, nodes, listed.view_as(costs), dropped.view_as(costs)
 
     def _by_bit(self, table: Tensor, best: Tensor) -> Tensor:

@@ -64,7 +64,7 @@ class StoredTransmitter:
             with lending_global_generators(0):
                 part = built(plan) if plan else rebuild(described, kind)
             put_all(part, stored["state"])
-            if plan and not torch.allclose(answer_of(part), stored["answer"], 1e-3, 1e-4):
+            if plan and not torch.allclose(answer_of(part), stored["answer"].cfloat(), 1e-3, 1e-4):
                 raise TypeError("it sends something else when it is built again")
         except KeyError as error:
             raise InputError(f"{self.path} is damaged: {error!r}") from error
@@ -197,4 +197,4 @@ def answer_of(part: Waveform | Constellation) -> Tensor:
     """What it makes of a fixed input, by which a file knows whether it was built again."""
     with evaluating(part):
         answer = part.points if isinstance(part, Constellation) else part.probed()[0]
-        return answer.to("cpu", torch.complex128, copy=True).resolve_conj()
+        return answer.to("cpu", torch.complex64, copy=True).resolve_conj()

@@ -92,14 +92,16 @@ def pretrained(
 def closest_shipped(
     cls: type, waveform: Waveform, constellation: Constellation
 ) -> weights.StoredDetector:
-    return shipped_by_distance(cls, waveform, constellation)[0]
+    """Of those without a precoder, whether or not they serve."""
+    shipped = shipped_by_distance(cls, waveform, constellation)
+    return next(one for one in shipped if "precoder" not in one.trained_for["waveform"])
 
 
 def shipped_by_distance(
     cls: type, waveform: Waveform, qam: Constellation
 ) -> list[weights.StoredDetector]:
     """The shipped files for this class, by their precoder, then their order, then their alpha."""
-    shipped = [weights.StoredDetector.read(path) for path in sorted(weights.SHIPPED.glob("*.pt"))]
+    shipped = [weights.StoredDetector.read(path) for path in sorted(weights.SHIPPED.rglob("*.pt"))]
     by_class = (
         [stored for stored in shipped if stored.detector["class"] == f"nafdm_torch.{base.__name__}"]
         for base in cls.__mro__

@@ -130,9 +130,9 @@ class Sweep(NamedTuple):
         qam, plan, width = self.beam.qam, self.plan(steps.streams), self.width * steps.streams
         sizes = [len(window.free) for window in plan]
         total = sum(2 * size**3 / 3 + 2 * size**2 for size in sizes)
-        turns, choices, axes = qam.choices(torch.ones(())).shape
-        nodes = steps.symbols * turns if nodes is None else nodes
-        total += nodes * (3 * choices * axes + 2 * min(width, steps.symbols) / turns)
+        picks, choices, axes = qam.choices(torch.ones(())).shape
+        nodes = steps.symbols * picks if nodes is None else nodes
+        total += nodes * (3 * choices * axes + 2 * min(width, steps.symbols) / picks)
         if not self._has_table(len(steps.delays)):
             return total + steps.system
         diagonals = 2 * len({(a - b) % steps.size for a in steps.delays for b in steps.delays}) - 1
