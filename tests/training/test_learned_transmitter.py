@@ -55,7 +55,9 @@ LINKS = {
 }
 
 
-@pytest.mark.parametrize("name", LINKS)
+@pytest.mark.parametrize(
+    "name", ["plain", *(pytest.param(n, marks=pytest.mark.slow) for n in LINKS if n != "plain")]
+)
 @pytest.mark.usefixtures("no_pictures")
 def test_both_ends_learn_at_the_power_1_and_the_file_holds_them(name, tmp_path):
     make, receiver_on = LINKS[name]
@@ -128,6 +130,7 @@ def test_the_rate_as_a_loss_is_that_of_the_results_at_any_scale(scale):
     assert math.isfinite(rate_loss(50.0 * (2 * bits - 1), bits.float()).sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["bce", "rate"])
 def test_mmse_trains_points_to_a_higher_rate_though_they_err_more(loss):
     link = nt.Link(nt.OFDM(), nt.Constellation(nt.QAM(16), learnable=True), nt.AWGNChannel())

@@ -94,7 +94,7 @@ def grid_pilot():
         (nt.NAFDM(128), nt.SuperimposedPilot()),
     ],
 )
-@pytest.mark.parametrize("learnable", [False, True])
+@pytest.mark.parametrize("learnable", [False, pytest.param(True, marks=pytest.mark.slow)])
 @torch.no_grad()
 def test_pilots_and_guards_keep_their_places(plain, pilot, learnable):
     waveform = nt.Precoded(plain, learnable=learnable)
@@ -149,8 +149,8 @@ def test_a_detector_with_another_precoder_or_none_is_refused():
     [
         (nt.NAFDM(32), {}),
         (nt.NAFDM(128), {}),
-        (nt.NAFDM(256), {"antennas": nt.Antennas(2)}),
-        (nt.NAFDM(512, 0.9), {}),
+        pytest.param(nt.NAFDM(256), {"antennas": nt.Antennas(2)}, marks=pytest.mark.slow),
+        pytest.param(nt.NAFDM(512, 0.9), {}, marks=pytest.mark.slow),
         (nt.NAFDM(80).filled(), {}),
         (nt.AFDM(128), {"pilot": nt.EmbeddedPilot()}),
         (nt.NOTFS(128, 0.9, delay_bins=16), {}),
@@ -179,6 +179,7 @@ def test_tables_follow_what_it_learns():
         assert (on(link, nt.SoftID)(*frames.observation).bits != frames.bits).float().mean() < 0.01
 
 
+@pytest.mark.slow
 @torch.no_grad()
 def test_a_long_frame_takes_no_square_matrix(monkeypatch):
     monkeypatch.setattr(nt.Waveform, "_all_rows", None)
