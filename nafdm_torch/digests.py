@@ -15,7 +15,7 @@ def digest(value: Any) -> str:
 
 def values_digest(values: "Tensor") -> str:
     """Of one tensor, to the digits that another precision or machine leaves alone."""
-    rounded = (values.numpy(force=True).astype(complex) * 1e4).round() + 0
+    rounded = (values.detach().cpu().resolve_conj().numpy().astype(complex) * 1e4).round() + 0
     return hashlib.sha256(rounded.tobytes()).hexdigest()[:8]
 
 

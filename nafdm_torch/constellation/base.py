@@ -92,7 +92,9 @@ class Constellation(Described):
     @torch.no_grad()
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the points as they are now to a CSV, .mat, .npz or .npy file."""
-        write_points(checks.path("path", path), self.exact_points().numpy(force=True))
+        write_points(
+            checks.path("path", path), self.exact_points().detach().cpu().resolve_conj().numpy()
+        )
 
     def learned_positions(self) -> Tensor | None:
         """The parameter that ``learnable`` makes."""

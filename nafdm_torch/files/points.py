@@ -40,7 +40,9 @@ LAYOUT = "give each point a row, under the header real,imag"
 def checked_points(name: str, given: Any) -> np.ndarray:
     """Distinct points ``[2^m]`` in complex128, from a vector or from pairs of real numbers."""
     try:
-        array = np.asarray(given.numpy(force=True) if hasattr(given, "is_cpu") else given)
+        array = np.asarray(
+            given.detach().cpu().resolve_conj().numpy() if hasattr(given, "is_cpu") else given
+        )
     except (ValueError, TypeError, RuntimeError):
         raise InputError(f"{name} must be numbers, one for each point") from None
     array = numeric(name, array, may_be_complex=True).squeeze()

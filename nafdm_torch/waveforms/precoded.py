@@ -211,7 +211,7 @@ class Precoded(Waveform):
         return (
             self.waveform.signature(),
             self.seed,
-            *(t.numpy(force=True).tobytes() for t in tables),
+            *(t.detach().cpu().resolve_conj().numpy().tobytes() for t in tables),
         )
 
     # What a link asks of the samples, the waveform answers.

@@ -234,3 +234,15 @@ def test_the_commands_take_the_device(run, no_pictures):
     run("evaluate", device, *short, "output_dir=out")
     errors = next(row[3] for row in counts("out") if row[0] == "soft_id")
     assert f" {errors} bit errors" in run("detect", device, "input=f.npz").out
+
+
+@pytest.mark.parametrize("learns", [False, True])
+@pytest.mark.parametrize("cls", [nt.MMSE, nt.UnfoldedSoftID, nt.UnfoldedVAMP, nt.BeamSearch])
+def test_a_precoder_and_other_points_follow(cls, learns):
+    waveform = nt.Precoded(nt.NAFDM(8), learnable=learns)
+    link = nt.Link(waveform, nt.Constellation(nt.PSK(8), learns))
+    detector = on(link, cls)
+    wanted = detector(*link(3, 15.0, seeded()).observation).logits
+    link, detector = link.to(DEVICE), detector.to(DEVICE)
+    same(detector(*link(3, 15.0, seeded()).observation).logits, wanted)
+    assert nt.evaluate(link, {"it": detector}, 15, None, 4).rows()[0]["frames"] == 4
