@@ -1,34 +1,26 @@
 """A channel model that draws from the user's own realisations."""
 
-import math
 import os
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
-import numpy as np
 import torch
-from torch import Tensor
 
 from nafdm_torch import checks
 from nafdm_torch.channels.array import ArrayChannel
-from nafdm_torch.channels.arrivals import Arrivals
-from nafdm_torch.channels.channel import Channel, sum_onto_taps, turning_gains
+from nafdm_torch.channels.bank import Bank, Reading
+from nafdm_torch.channels.channel import Channel
 from nafdm_torch.channels.channel_file import ChannelFile
-from nafdm_torch.channels.layouts import arrange, check_axes
+from nafdm_torch.channels.layouts import check_axes
 from nafdm_torch.channels.models import ChannelModel
-from nafdm_torch.channels.motion import measured_doppler
 from nafdm_torch.channels.pulses import MARGIN, ROLLOFF, Pulse
 from nafdm_torch.channels.radio import SPACING_HZ, chosen_sample_rate, derived_text
-from nafdm_torch.channels.realisations import Realisations
-from nafdm_torch.errors import InputError, SettingWarning, no_effect
+from nafdm_torch.errors import InputError, SettingWarning
 from nafdm_torch.state import twin
 
 PARTS = {"all": [0.0, 1.0], "train": [0.0, 0.8], "test": [0.8, 1.0]}
 FRAME_AXES = ("rows", "columns")
-# Errors are counted for this many runs of neighbouring realisations, which intervals rest on.
-MAX_GROUPS = 100
-VALUES_AT_ONCE = 2**21
 
 
 class StoredChannel(ChannelModel):
@@ -60,9 +52,8 @@ class StoredChannel(ChannelModel):
             only if the file has no antennas of its own.
     """
 
-    _antennas = (1, 1)
-    #: How many neighbouring rows of the gains are one realisation.
-    _drawn_together = 1
+    #: The file as the link uses it. None until the frame length is known.
+    _bank: Bank | None = None
     _max_doppler: float
     #: The last model that was made from this one; in a tuple, so that it is no submodule.
     _last_sized: tuple[Self, ...] = ()
@@ -99,194 +90,61 @@ class StoredChannel(ChannelModel):
         self._file = ChannelFile(self.path)
         if axes is not None and self._file.form == "a":
             raise InputError(f"axes={axes} is for taps or gains, but {self.path} holds Sionna's a")
-        self._sign_given = doppler_sign is not None
-        self.doppler_sign = checks.sign("doppler_sign", doppler_sign) if self._sign_given else -1
+        self._sign = None if doppler_sign is None else checks.sign("doppler_sign", doppler_sign)
+        self.doppler_sign = self._sign or -1
         self._spacing = checks.positive_number("subcarrier_spacing_hz", subcarrier_spacing_hz)
         self._given_rate = chosen_sample_rate(sample_rate_hz, subcarrier_spacing_hz)
-        self._size: int | None = None
         self._prefix: int | None = None
-        self._identity: dict[str, Any] = {}
 
     @property
     def name(self) -> str:
         return self.path.stem
 
+    @property
+    def _fitted(self) -> Bank:
+        assert self._bank is not None
+        return self._bank
+
     def sized(self, num_samples: int) -> Self:
-        return self._for(num_samples, self._antennas)
+        return self._for(num_samples, self._bank.antennas if self._bank else (1, 1))
 
     def within_prefix(self, cp_length: int) -> Self:
-        assert self._size is not None
-        if self._removes_common_delay(cp_length) != self._removes_common_delay(self._prefix):
-            return self._prepared(self._size, cp_length, self._antennas)
+        bank = self._fitted
+        if bank.removes_common_delay(cp_length) != bank.removes_common_delay(self._prefix):
+            return self._prepared(bank.size, cp_length, bank.antennas)
         return twin(self, _prefix=cp_length, _last_sized=())
 
     def for_antennas(self, receive: int, transmit: int) -> Self:
-        assert self._size is not None
-        return self._for(self._size, (receive, transmit))
+        return self._for(self._fitted.size, (receive, transmit))
 
     def _for(self, size: int, antennas: tuple[int, int]) -> Self:
         for known in (self, *self._last_sized):
-            if (known._size, known._antennas) == (size, antennas):
+            if known._bank and (known._bank.size, known._bank.antennas) == (size, antennas):
                 return known
-        other = self._prepared(size, self._prefix if size == self._size else None, antennas)
+        same_size = self._bank and self._bank.size == size
+        other = self._prepared(size, self._prefix if same_size else None, antennas)
         self._last_sized = (other,)
         return other
 
     def _prepared(self, size: int, prefix: int | None, antennas: tuple[int, int]) -> Self:
-        other = twin(self, _size=size, _prefix=prefix, _antennas=antennas, _last_sized=())
+        layout = self.frame_axis, self.axes, self.pairs, self.common_delay
+        units = self._sign, self._given_rate, self._spacing
+        reading = Reading(self.part, self.normalize, self.pulse, *layout, *units)
+        other = twin(self, _prefix=prefix, _last_sized=())
         try:
-            if size == self._size:
+            if self._bank and self._bank.size == size:
                 # What there is to warn of has been said for this size.
                 with warnings.catch_warnings(action="ignore", category=SettingWarning):
-                    other._prepare(size)
+                    bank = Bank(self._file, reading, size, prefix, antennas)
             else:
-                other._prepare(size)
+                bank = Bank(self._file, reading, size, prefix, antennas)
                 # That of the whole file, by which the waveform's chirp was chosen.
-                other._max_doppler = other._fastest_turn()
+                other._max_doppler = bank.fastest_turn()
         except InputError as error:
             raise InputError(f"{self.path}: {error}") from error
+        other._bank, other.doppler_sign = bank, bank.doppler_sign
+        other.has_independent_pairs = bank.drawn_together == 1
         return other
-
-    def _prepare(self, size: int) -> None:
-        found = arrange(self._file, size, self.frame_axis, self.axes)
-        count = math.prod(self._antennas)
-        whole = count > 1 and self.pairs == "auto" and found.may_be_array
-        self.has_independent_pairs = not whole
-        self._drawn_together = count if whole else 1
-        if whole:
-            found.keep_arrays(*self._antennas)
-        self._notes, self._identity = found.notes, found.identity
-        self._rate = self._sample_rate(found, size)
-        self._gains = torch.from_numpy(np.array(found.gains, np.complex128, order="C"))
-        self._take_dopplers(found, size)
-        self._take_delays(found)
-        self._choose_taps()
-        self._scale_and_select(found.frames_a_trace)
-        if count > 1 and not whole:
-            self._draw_pairs_apart(count)
-
-    def _draw_pairs_apart(self, count: int) -> None:
-        if len(self._rows) < count:
-            raise InputError(
-                f"each of the link's {count} pairs of antennas would draw a realisation of its "
-                f"own, but there are only {len(self._rows)}; save more, or name the file's "
-                "antennas in channel.axes"
-            )
-        self._notes.append("each pair of antennas draws a realisation of its own")
-        if self.pairs != "auto":
-            self._identity["pairs"] = self.pairs
-
-    def _sample_rate(self, found: Realisations, size: int) -> float | None:
-        chosen = self._given_rate or (size * self._spacing if self._spacing != SPACING_HZ else None)
-        own = self._file.arrays.get("sample_rate_hz")
-        if not (self._file.in_seconds or found.in_hertz):
-            if own is not None:
-                self._notes.append("sample_rate_hz is not needed, as all counts in samples")
-            if chosen is not None:
-                no_effect(
-                    "the channel's sample rate or spacing", "on a file that counts in samples"
-                )
-            return None
-        if own is None:
-            return chosen or size * self._spacing
-        rate = checks.positive_number("sample_rate_hz", own.squeeze().tolist())
-        if chosen is not None and not math.isclose(chosen, rate, rel_tol=1e-6):
-            raise InputError(f"it holds sample_rate_hz={rate:g}, but the settings give {chosen:g}")
-        return rate
-
-    def _take_dopplers(self, found: Realisations, size: int) -> None:
-        self._dopplers = None
-        if found.dopplers is None:
-            if self.doppler_sign != -1:
-                no_effect("channel.doppler_sign", "unless the file has a Doppler for each path")
-            return
-        if not self._sign_given and self._file.form == "a" and found.dopplers.any():
-            self.doppler_sign = 1
-        unit = size / (self._rate or 1) if found.in_hertz else 1
-        self._dopplers = torch.tensor(found.dopplers * unit * -self.doppler_sign)
-        if 2 * self._dopplers.abs().max() > size:
-            raise InputError(
-                f"its Dopplers reach {self._dopplers.abs().max():g} cycles a frame, beyond half "
-                "the sample rate; if they are in hertz, call them dopplers_hz"
-            )
-
-    def _take_delays(self, found: Realisations) -> None:
-        in_seconds = self._file.in_seconds
-        delays = torch.tensor(found.delays * ((self._rate or 1) if in_seconds else 1))
-        if not in_seconds and 0 < delays.max() < 1e-3:
-            raise InputError("delays look like seconds; if they are, call them delays_s")
-        self._arrivals = Arrivals(delays, self._gains.any(-1), in_seconds, self._drawn_together)
-        self._delays, common = delays, f"common delays of up to {self._arrivals.common:.4g} samples"
-        if self._removes_common_delay(self._prefix):
-            self._delays, self._identity["common_delay"] = self._arrivals.from_first, "remove"
-            self._notes.append(f"{common} removed")
-        elif self._arrivals.common >= 0.5 and self._file.form != "taps":
-            self._notes.append(f"{common} kept (channel.common_delay=remove drops them)")
-
-    def _removes_common_delay(self, prefix: int | None) -> bool:
-        if self.common_delay == "auto" and self._file.form != "taps":
-            wanted = self._arrivals.too_late(self._size or 0, prefix, self.pulse)
-        else:
-            wanted = self.common_delay == "remove"
-        return wanted and self._arrivals.common > 0
-
-    def _choose_taps(self) -> None:
-        delays, is_taps = self._delays, self._file.form == "taps"
-        longest, shortest = delays.max().item(), delays.min().item()
-        if longest > checks.MAX_DELAY or shortest < (-checks.MAX_DELAY if is_taps else 0):
-            raise InputError(
-                f"its delays come to {shortest:g} to {longest:g} samples, but must be from 0 to "
-                f"{checks.MAX_DELAY}; check their unit"
-            )
-        if self.pulse is None:
-            self._delays = (delays + 0.5).floor()
-            self._lags = self._delays.unique().long().tolist()
-        elif shortest < 0:
-            raise InputError("its taps have been through a pulse already; set channel.pulse=null")
-        else:
-            self._lags = self.pulse.lags(longest)
-
-    def _scale_and_select(self, frames_a_trace: int) -> None:
-        count, paths = self._delays.shape
-        step = max(1, VALUES_AT_ONCE // (max(paths, len(self._lags)) * (self._size or 1)))
-        pieces = torch.arange(count).split(step)
-        power = torch.cat([self._taps(rows).abs().square().sum(1).mean(-1) for rows in pieces])
-        power = power.reshape(-1, self._drawn_together).mean(1)
-        count = len(power)
-        start, stop = (round(share * count) for share in self.part)
-        self._rows = start + power[start:stop].nonzero()[:, 0]
-        if not len(self._rows):
-            raise InputError(
-                f"channel.part={self.part} holds no realisation with power, of {count} in all"
-            )
-        if empty := stop - start - len(self._rows):
-            self._file.warn(f"{empty} realisations have no power, and are left out")
-        # The frames of one trace are not independent, so they share a group if there are others.
-        traces, places = (self._rows // frames_a_trace).unique(return_inverse=True)
-        places = places if len(traces) > 1 else torch.arange(len(self._rows))
-        number = int(places[-1]) + 1
-        self._groups = places * min(number, MAX_GROUPS) // number
-        self._mean_power = power[power > 0].mean().item()
-        if self.normalize == "none":
-            return
-        each = self.normalize == "each"
-        scale = power.clamp_min(1e-300) if each else torch.full_like(power, self._mean_power)
-        self._gains /= scale.repeat_interleave(self._drawn_together).sqrt()[:, None, None]
-
-    def _fastest_turn(self) -> float:
-        if self._dopplers is None:
-            return measured_doppler(self._gains, self._file)
-        return self._dopplers.abs().max().item()
-
-    def _taps(self, rows: Tensor, dtype: torch.dtype = torch.complex128) -> Tensor:
-        """``[B, L, N]``, or ``[B, L, 1]`` if they are static."""
-        gains, delays = self._gains[rows].to(dtype), self._delays[rows]
-        if self._dopplers is not None:
-            gains = turning_gains(gains[..., 0], self._dopplers[rows], self._size or 1)
-        if self.pulse is not None:
-            return self.pulse.weights(delays, self._lags).to(dtype) @ gains
-        places = torch.searchsorted(delays.new_tensor(self._lags), delays)
-        return sum_onto_taps(gains, places, len(self._lags))
 
     def sample(
         self,
@@ -295,7 +153,7 @@ class StoredChannel(ChannelModel):
         generator: torch.Generator,
         dtype: torch.dtype = torch.complex64,
     ) -> Channel:
-        return self._for(num_samples, (1, 1))._draw(tuple(batch_shape), generator, dtype)
+        return self._for(num_samples, (1, 1))._fitted.draw(tuple(batch_shape), generator, dtype)
 
     def sample_array(
         self,
@@ -307,29 +165,15 @@ class StoredChannel(ChannelModel):
         dtype: torch.dtype = torch.complex64,
     ) -> ArrayChannel:
         model = self._for(num_samples, (receive, transmit))
-        pairs = model._draw((*batch_shape, receive, transmit), generator, dtype)
+        pairs = model._fitted.draw((*batch_shape, receive, transmit), generator, dtype)
         return ArrayChannel.of_pairs(pairs)
 
-    def _draw(
-        self, shape: Sequence[int], generator: torch.Generator, dtype: torch.dtype
-    ) -> Channel:
-        """With this batch shape. The last two axes of a file's array come from a single draw."""
-        draws = shape if self.has_independent_pairs else shape[:-2]
-        count, each = len(self._rows), self._drawn_together
-        drawn = torch.randint(count, draws, generator=generator, device=generator.device).cpu()
-        rows = self._rows[drawn][..., None] * each + torch.arange(each)
-        taps = self._taps(rows.flatten(), dtype).expand(-1, -1, self._size or 1)
-        taps = taps.reshape(*shape, *taps.shape[1:])
-        channel = Channel(taps.to(generator.device), self._lags)
-        channel.origin = self._groups[drawn]
-        return channel
-
     def delays(self, num_samples: int) -> list[int]:
-        return self.sized(num_samples)._lags
+        return self.sized(num_samples)._fitted.lags
 
     def max_doppler(self) -> float:
         """For gains over time it is measured: see :func:`measured_doppler`."""
-        if self._size is None:
+        if self._bank is None:
             raise InputError("a stored channel's nu_max depends on N; ask model.sized(N) for it")
         return self._max_doppler
 
@@ -337,21 +181,21 @@ class StoredChannel(ChannelModel):
     def spacing_in_use(self) -> float | None:
         """The subcarrier spacing, if it is what sets the sample rate."""
         given = self._given_rate or "sample_rate_hz" in self._file.arrays
-        return self._spacing if self._size and self._rate and not given else None
+        return self._spacing if self._bank and self._bank.rate and not given else None
 
     def sample_rate_for(self, num_samples: int) -> float | None:
-        return self.sized(num_samples)._rate
+        return self.sized(num_samples)._fitted.rate
 
     def derived(self, num_samples: int) -> str:
         model = self.sized(num_samples)
-        count, paths = len(model._delays) // model._drawn_together, model._delays.shape[1]
+        bank, names = model._fitted, ", ".join(self._file.arrays)
+        count, paths = len(bank.delays) // bank.drawn_together, bank.delays.shape[1]
         kind = "realisations" if model.has_independent_pairs else "arrays"
         scaled = {"file": ", scaled to 1", "each": ", each scaled to 1", "none": ""}[self.normalize]
-        names = ", ".join(model._file.arrays)
         return (
-            f"{len(model._rows)} of {count} {kind} of {paths} paths, mean power "
-            f"{model._mean_power:.3g}{scaled}, {derived_text(model, num_samples, model._rate)}. "
-            + "; ".join([f"Read {names}", *model._notes])
+            f"{len(bank.rows)} of {count} {kind} of {paths} paths, mean power "
+            f"{bank.mean_power:.3g}{scaled}, {derived_text(model, num_samples, bank.rate)}. "
+            + "; ".join([f"Read {names}", *bank.notes])
         )
 
     def describe(self) -> dict[str, Any]:
@@ -369,7 +213,7 @@ class StoredChannel(ChannelModel):
             "subcarrier_spacing_hz": self._spacing,
             **({} if self.pulse is None else self.pulse.describe()),
             **({} if self.axes is None or plain else {"axes": self.axes}),
-            **self._identity,
+            **(self._bank.identity if self._bank else {}),
         }
 
 
