@@ -8,7 +8,7 @@ from torch import Tensor
 
 from nafdm_torch import checks
 from nafdm_torch.analysis.spectrum import occupied_bandwidth, papr_db
-from nafdm_torch.hardware import Amplifier, Oversampler
+from nafdm_torch.hardware import Amplifier
 from nafdm_torch.link import Link
 from nafdm_torch.streams import Stream, generator_for
 from nafdm_torch.waveforms.ici import squared_magnitude
@@ -82,7 +82,7 @@ def emissions(
     >>> round(sent.adjacent_leakage_db), round(100 * sent.evm)
     (-31, 6)
     """
-    amplifier, size = link.amplifier or Amplifier(model="linear"), link.waveform.num_samples
+    amplifier, size = _amplifier(link), link.waveform.num_samples
     count = -(-SAMPLES // size) if frames is None else checks.whole_number("frames", frames, 1)
     count, step = -(-count // link.antennas.transmit), max(1, SAMPLES_AT_ONCE // size)
     generator, pulse = generator or generator_for(Stream.ANALYSIS, 0), amplifier.oversampler
@@ -105,8 +105,12 @@ def emissions(
 
 def frames_papr_db(link: Link, bits: Tensor) -> Tensor:
     """Of the frames that carry ``bits``, as :func:`emissions` measures it, and with gradients."""
-    pulse = link.amplifier.oversampler if link.amplifier else Oversampler()
+    pulse = _amplifier(link).oversampler
     return papr_db(pulse.up(link.hardware.driving(link.modulate(bits))))
+
+
+def _amplifier(link: Link) -> Amplifier:
+    return link.amplifier or Amplifier(model="linear")
 
 
 def _in_db(ratio: Tensor) -> Tensor:

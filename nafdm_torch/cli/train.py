@@ -1,5 +1,6 @@
 """``nafdm-train``."""
 
+from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -28,7 +29,7 @@ def train(config: Config, _: ConfigCatalog) -> Score | None:
     from nafdm_torch.cli import build
     from nafdm_torch.cli.scores import training_score
     from nafdm_torch.cli.stages import has_passes, stage_settings
-    from nafdm_torch.cli.targets import build_partial, class_of
+    from nafdm_torch.cli.targets import build_partial
     from nafdm_torch.compat.runs import recipe_for
     from nafdm_torch.detectors.common.recipes import Recipe
     from nafdm_torch.receivers import Compensator, staging
@@ -48,20 +49,12 @@ def train(config: Config, _: ConfigCatalog) -> Score | None:
         compensation = staging.compensation_of(node.get("weights"), stage_settings(node))
     if compensation == "learned":
         config = _under(config, Compensator.recipe)
-    if tables := link.transmitter.learning():
-        node = config["detector"]
-        own = (
-            Recipe.read(node["training"])
-            if "training" in node
-            else Recipe.of(class_of(node, "detector"))
-        )
-        config = _under(config, own.for_transmitter(tables))
+    if learned := link.transmitter.learning():
+        config = _under(config, _recipe(config, Recipe.of).for_transmitter(learned))
     # The folder's name must not follow an inherited recipe, which depends on what it holds.
     folder = output_folder(config, f"train-{training_name(_filled(config, Recipe()))}")
-    if "training" in (node := config["detector"]):
-        recipe = Recipe.read(node["training"])
-    else:
-        recipe = recipe_for(class_of(node, "detector"), stored_in(folder, config["overwrite"]))
+    recipe = _recipe(config, lambda cls: recipe_for(cls, stored_in(folder, config["overwrite"])))
+    node = config["detector"]
     config = _filled(config, recipe)
     detector = build.build_untrained(node, recipe, link, seed)
     sweep = HydraConfig.get().mode == RunMode.MULTIRUN
@@ -104,6 +97,16 @@ def train(config: Config, _: ConfigCatalog) -> Score | None:
         print(f"Kept: step {outcome.kept_step} of {outcome.steps}\nWeights: {outcome.weights}")
         print(f"Inspect: tensorboard --logdir {folder}")
     return score
+
+
+def _recipe(config: Config, inherited: Callable[[type], Any]) -> Any:
+    """That of the detector's config, or else the one that its class has."""
+    from nafdm_torch.cli.targets import class_of
+    from nafdm_torch.detectors.common.recipes import Recipe
+
+    if "training" in (node := config["detector"]):
+        return Recipe.read(node["training"])
+    return inherited(class_of(node, "detector"))
 
 
 def _written(path: Path) -> int | None:

@@ -41,7 +41,7 @@ def build_transmitter(
     """
     plain = build_waveform(config["waveform"], channel, pilot, streams)
     precoder, qam = config["precoder"], build_constellation(config["modulation"])
-    if (stored := _with_learned_tables(config)) is None:
+    if (stored := _with_learned_transmitter(config)) is None:
         return build(precoder, "precoder", plain) or plain, qam
     left, sent = _left_alone(config, stored), dict(stored.trained_for["waveform"])
     learned = sent.pop("precoder", None)
@@ -63,7 +63,7 @@ def build_transmitter(
     return waveform, qam
 
 
-def _with_learned_tables(config: Mapping[str, Any]) -> StoredDetector | None:
+def _with_learned_transmitter(config: Mapping[str, Any]) -> StoredDetector | None:
     """The first such among the detectors' files."""
     nodes = (config.get("detectors") or {"": config.get("detector")}).values()
     files = (node.get("weights") for node in nodes if isinstance(node, Mapping))

@@ -107,8 +107,10 @@ class QAM(Constellation):
         return not points.requires_grad and torch.allclose(points, plain, 0, 1e-6)
 
     def flaw(self) -> str:
-        if self.is_stock or (flaw := super().flaw()):
-            return "" if self.is_stock else flaw
+        if self.is_stock:
+            return ""
+        if flaw := super().flaw():
+            return flaw
         points = self.points
         on_axes = self.to_axes(points)[..., None]
         if self.is_square and (on_axes - self.levels(points)).abs().amin(-1).max() > 1e-4:

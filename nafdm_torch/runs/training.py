@@ -105,9 +105,9 @@ def train(
         schedule: ``"cosine"``, ``"constant"``, ``"plateau"``, or a callable that takes the
             optimiser and returns a torch scheduler, which is stepped after every step.
         loss: ``"bce"``, ``"mse"``, ``"rate"`` for the bit-metric rate, or a callable that takes
-            logits and bits. ``"nmse"`` trains a
-            receiver on its estimate of the channel, and ``"misfit"`` a compensator on the frames
-            that it hands on. The recipe has that for a compensator, and else ``"bce"``.
+            logits and bits. ``"nmse"`` trains a receiver on its estimate of the channel, and
+            ``"misfit"`` a compensator on the frames that it hands on. The recipe has that for a
+            compensator, and else ``"bce"``.
         loss_from_layer: Every layer from this one on gets the loss, which steadies a deep stack.
         papr_penalty: Adds this times the mean PAPR of the frames, in dB, to the loss.
         callbacks: Lightning callbacks.
@@ -130,9 +130,9 @@ def train(
     compensator = learning_compensator(detector)
     inner = innermost(detector)
     usual = compensator.recipe if compensator else compat.recipe_for(type(inner), begun)
-    usual = usual.for_transmitter(tables := link.transmitter.learning())
+    usual = usual.for_transmitter(learned := link.transmitter.learning())
     recipe = recipe or usual
-    if transmitter_lr is not None and not tables:
+    if transmitter_lr is not None and not learned:
         no_effect("optimizer.transmitter_lr", "without a learned precoder or learned points")
     offset = link.constellation.snr_offset_db - _antenna_gain_db(link)
     pulse = getattr(link.channel, "pulse", None)
@@ -165,7 +165,7 @@ def train(
         )
     validated_at = [snr + offset for snr in validated_at]
     own_range = snr_db is not None or (not link.code and trained_at != [*usual.snr_db])
-    own_range |= "points" in tables and not link.code
+    own_range |= "points" in learned and not link.code
     if own_range and not compat.training_is_former(begun):
         low, high = settings.snr_db
         validated_at = np.linspace(low, high, len(ValidationSettings.snr_db)).round(1).tolist()

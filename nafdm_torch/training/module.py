@@ -151,12 +151,12 @@ class DetectorTraining(LightningModule):
         optimizer = self.new_optimizer()
         rates = asdict(self.optimizer_settings) | {"lr": float(optimizer.param_groups[0]["lr"])}
         schedule = optimizers.make_schedule(self.make_schedule, optimizer, steps)
-        link, tables = self.link.describe(), self.link.transmitter.learning()
-        if not tables:
+        link, learned = self.link.describe(), self.link.transmitter.learning()
+        if not learned:
             del rates["transmitter_lr"]
         # They move. Where they started is in the fingerprint.
         parts = {"precoder": link["waveform"].get("precoder"), "points": link["modulation"]}
-        for name in tables:
+        for name in learned:
             del parts[name]["values"]
         penalty = {"papr_penalty": self.papr_penalty} if self.papr_penalty else {}
         return link | {
@@ -302,13 +302,13 @@ class DetectorTraining(LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": settings | {"strict": False}}
 
     def new_optimizer(self) -> torch.optim.Optimizer:
-        settings, tables = self.optimizer_settings, {*self.link.transmitter.learning().values()}
-        waveform = set(self.link.waveform.parameters()) - tables
-        rest = set(self.learned()) - waveform - tables
+        settings, sending = self.optimizer_settings, {*self.link.transmitter.learning().values()}
+        waveform = set(self.link.waveform.parameters()) - sending
+        rest = set(self.learned()) - waveform - sending
         rates = (
             (rest, settings.lr),
             (waveform, settings.waveform_lr),
-            (tables, settings.transmitter_lr),
+            (sending, settings.transmitter_lr),
         )
         groups = [
             {"params": [p for p in self.learned() if p in own]} | ({} if lr is None else {"lr": lr})

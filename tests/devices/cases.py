@@ -246,3 +246,15 @@ def test_a_precoder_and_other_points_follow(cls, learns):
     link, detector = link.to(DEVICE), detector.to(DEVICE)
     same(detector(*link(3, 15.0, seeded()).observation).logits, wanted)
     assert nt.evaluate(link, {"it": detector}, 15, None, 4).rows()[0]["frames"] == 4
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_a_precoder_and_points_learn_the_same():
+    found = []
+    for device in ("cpu", DEVICE):
+        waveform = nt.Precoded(nt.NAFDM(8), learnable=True)
+        link = nt.Link(waveform, nt.Constellation(nt.PSK(8), True)).to(device)
+        nt.train(link, on(link, nt.MMSE).to(device), None, 2, optimizer="sgd", **FEW)
+        found.append({name: value.cpu() for name, value in link.state_dict().items()})
+    torch.testing.assert_close(*found, rtol=1e-3, atol=1e-4)
+    assert found[1]["waveform.rotation"].any()

@@ -33,6 +33,10 @@ LINKS = {
         lambda: nt.Link(nt.AFDM(128), QAM, pilot=nt.EmbeddedPilot(), antennas=nt.Antennas(2)),
         "waveform=afdm pilot=embedded antennas.receive=2",
     ),
+    "precoded": (
+        lambda: nt.Link(nt.Precoded(nt.AFDM(128)), QAM, pilot=nt.EmbeddedPilot()),
+        "waveform=afdm precoder=random pilot=embedded detector=unfolded_vamp",
+    ),
     "comb": (
         lambda: nt.Link(nt.OFDM(128), QAM, STILL, pilot=nt.EmbeddedPilot()),
         "waveform=ofdm pilot=embedded pilot.max_doppler=0.05",

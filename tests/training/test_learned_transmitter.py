@@ -182,6 +182,8 @@ def test_the_commands_take_the_transmitter_from_the_weights(run, refused):
     run("evaluate", *weights, "modulation.order=4", "waveform=afdm", "output_dir=order")
     assert counts("left") == counts("typed") == counts("python") == counts("order")
     assert "was trained for" in run("evaluate", *weights, "precoder=none", "output_dir=off").err
+    guarded = run("evaluate", *weights, "pilot=embedded", "pilot.max_doppler=0", "output_dir=pilot")
+    assert "was trained for pilot=" in guarded.err
     assert "is untrained" in run("evaluate", "precoder=learned", "detectors=[mmse]", *QUICK).err
 
     found = run("detect", "input=sent.npz", "detector=mmse", "detector.weights=t/weights.pt")

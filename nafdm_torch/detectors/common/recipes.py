@@ -68,14 +68,14 @@ class Recipe:
         )
         return cls.read(next((sections[name] for name in names if name in sections), None))
 
-    def for_transmitter(self, tables: Collection[str]) -> "Recipe":
+    def for_transmitter(self, learned: Collection[str]) -> "Recipe":
         """With what a learned ``"precoder"`` and learned ``"points"`` change in it."""
         recipe = self
-        if "precoder" in tables:
+        if "precoder" in learned:
             recipe = self.read(asdict(self) | PRECODER | dict(self.with_precoder or {}))
-        if "points" in tables:
+        if "points" in learned:
             recipe = replace(recipe, **POINTS)
-        return replace(recipe, loss="bce") if tables and recipe.loss == "misfit" else recipe
+        return replace(recipe, loss="bce") if learned and recipe.loss == "misfit" else recipe
 
     def start_options(self, constellation: Constellation) -> dict[str, Any]:
         """``start``, with its SNR limit moved to the modulation order."""

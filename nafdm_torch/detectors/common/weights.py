@@ -177,6 +177,9 @@ class StoredDetector:
             )
             for block in self.trained_for.keys() & set(Hardware._fields):
                 home[block], here[block] = self.trained_for[block], link.get(block)
+            # A precoder is learned for the subcarriers that a pilot's guards leave to the data.
+            if "values" in self.trained_for["waveform"].get("precoder", {}):
+                home["pilot"], here["pilot"] = self.trained_for.get("pilot"), link.get("pilot")
         found = differences(home, here)
         covered = ["waveform.cp_length", "waveform.prefix", "channel.part"]
         if is_ours(self.detector["class"]):
