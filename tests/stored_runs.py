@@ -35,6 +35,11 @@ def passes_inside():
     return link, nt.Receiver(link, nt.TurboReceiver(link, on(link, nt.MMSE)))
 
 
+def searching():
+    link = nt.Link(nt.AFDM(64), nt.QAM(4), pilot=nt.EmbeddedPilot())
+    return link, nt.Receiver(link, on(link, nt.BeamSearch, max_paths=32), "pilot")
+
+
 def evaluate(make, folder, frames):
     link, detector = make()
     nt.evaluate(link, {"it": detector}, 8, None, frames, 0, folder, baselines=False)
@@ -55,7 +60,7 @@ def train(folder, callbacks=()):
 
 if __name__ == "__main__":
     out, ends = Path(sys.argv[1]), {}
-    for make in (louder, subclasses, stages, passes_inside):
+    for make in (louder, subclasses, stages, passes_inside, searching):
         evaluate(make, "first", 16)
         (out / make.__name__).mkdir(parents=True)
         shutil.copy("first/results.json", out / make.__name__)

@@ -91,14 +91,16 @@ def test_default_folders_keep_their_names(run):
     assert {path.name for path in Path("runs").iterdir()} == {"train-a97f1d02", "evaluate-0b20bab5"}
 
 
-@pytest.mark.parametrize("make", [stored_runs.louder, stored_runs.subclasses, stored_runs.stages])
+@pytest.mark.parametrize(
+    "make", [stored_runs.louder, stored_runs.subclasses, stored_runs.stages, stored_runs.searching]
+)
 @pytest.mark.filterwarnings("error:.*cannot tell", "ignore:.*sends the mean power")
 def test_an_evaluation_of_version_0_3_goes_on_to_its_releases_counts(make, tmp_path):
     folder = shutil.copytree(VERSION_3 / make.__name__, tmp_path / "run")
     expected = json.loads((VERSION_3 / "counts.json").read_text())[make.__name__]
     assert stored_runs.evaluate(make, folder, 48) == expected
     anew = stored_runs.evaluate(make, tmp_path / "new", 48)
-    assert (anew == expected) == (make is not stored_runs.louder)
+    assert (anew == expected) == (make not in (stored_runs.louder, stored_runs.searching))
 
 
 def test_counts_without_their_passes_are_not_added_to(tmp_path):

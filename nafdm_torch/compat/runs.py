@@ -22,6 +22,8 @@ from nafdm_torch.streams import lending_global_generators
 
 log = logging.getLogger("nafdm_torch")
 
+#: Those that built some detector with other defaults than today's.
+VERSIONS = ("0.3", "0.2")
 # Format 1 of checkpoints did not record these, so a run that began in it may go on with any.
 UNRECORDED_IN_FORMAT_1 = ("accumulate_grad_batches", "gradient_clip_algorithm", "precision")
 
@@ -132,46 +134,62 @@ def with_decoder(link: Link, backend: str | None) -> Link:
 
 
 def as_begun(detector: nn.Module, identity: dict[str, Any] | None) -> nn.Module:
-    """A copy as version 0.2 built it, if that has the stored ``identity``; or else the detector."""
-    weights = "weights" in (identity or ())
-    if identity is None or identify(detector, weights) == identity:
-        return detector
-    if identify(former := former_copy(detector), weights) != identity:
+    """A copy as an earlier version built it, if that has the stored ``identity``; else itself."""
+    if (version := _version_of(detector, identity)) is None:
         return detector
     log.warning(
         "This run began with weights or options that today's defaults would not choose, and goes "
         "on with them to keep its results. Set overwrite=true to start anew."
     )
-    return former
+    return former_copy(detector, version)
 
 
-def former_copy(detector: nn.Module) -> nn.Module:
+def rebuild_as_begun(detector: nn.Module, identity: dict[str, Any] | None) -> None:
+    """:func:`as_begun` in place."""
+    if version := _version_of(detector, identity):
+        _build_as_in(detector, version)
+
+
+def _version_of(detector: nn.Module, identity: dict[str, Any] | None) -> str | None:
+    weights = "weights" in (identity or ())
+    if identity is None or identify(detector, weights) == identity:
+        return None
+    fitting = (one for one in VERSIONS if identify(former_copy(detector, one), weights) == identity)
+    return next(fitting, None)
+
+
+def former_copy(detector: nn.Module, version: str) -> nn.Module:
     """It shares the transmitter, and is the detector itself if no default has changed for that."""
     layers: list[Any] = list(detector.modules())
-    if not (changed := [layer for layer in layers if _has_new_defaults(layer)]):
+    if not (changed := [layer for layer in layers if _has_new_defaults(layer, version)]):
         return detector
     shared = {id(part): part for one in changed for part in (one.waveform, one.constellation)}
     try:
-        return build_as_formerly(copy.deepcopy(detector, shared))
+        return _build_as_in(copy.deepcopy(detector, shared), version)
     except (InputError, RuntimeError):  # Its options do not fit those weights, so no run began so.
         return detector
 
 
-def _has_new_defaults(layer: nn.Module) -> bool:
+def _has_new_defaults(layer: nn.Module, version: str) -> bool:
+    if version == "0.3":
+        return getattr(layer, "has_default_hand_over", False)
     return bool(origin_of(layer).made_by or getattr(layer, "has_default_start", False))
 
 
-def build_as_formerly(detector: nn.Module) -> nn.Module:
+def _build_as_in(detector: nn.Module, version: str) -> nn.Module:
     """In place, by the constructors, and from the inside out, since a stage describes its detector.
 
     Version 0.2's ``pretrained`` took the nearest weights on any link, its ``for_training`` gave a
-    subclass no start values, and its sphere decoder started from EP.
+    subclass no start values, and its sphere decoder started from EP. Version 0.3's beam search
+    handed no frame over.
     """
     layers: list[Any] = list(detector.modules())
     for layer in reversed(layers):
         if stages_of(layer):
             layer.options["detector"] = identify(layer.detector, with_weights=False)
-        elif _has_new_defaults(layer):
+        elif version == "0.3" and _has_new_defaults(layer, version):
+            layer.hand_over = layer.options["hand_over"] = False
+        elif _has_new_defaults(layer, version):
             cls, origin = type(layer), origin_of(layer)
             parts = layer.waveform, layer.constellation
             frozen = not any(value.requires_grad for value in layer.parameters())

@@ -1,16 +1,18 @@
 """A beam search on the regularised factor of F, which comes close to maximum likelihood."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import pad, softplus
 
 from nafdm_torch import checks
 from nafdm_torch.channels import Channel
 from nafdm_torch.constellation import Constellation
+from nafdm_torch.detectors.common.base import Detector
 from nafdm_torch.detectors.common.beam import MAX_MISFIT, Beam, Rivals
 from nafdm_torch.detectors.common.costs import Cost, Steps
 from nafdm_torch.detectors.common.detection import Detection
@@ -18,6 +20,8 @@ from nafdm_torch.detectors.common.learned import LearnedDetector, per_layer
 from nafdm_torch.detectors.common.observation import Observation
 from nafdm_torch.detectors.common.sweep import Sweep, has_chirps, least_width
 from nafdm_torch.detectors.common.system import LinearSystem
+from nafdm_torch.detectors.unfolded_ep import UnfoldedEP
+from nafdm_torch.detectors.windowed_ep import WINDOW_START, WindowedEP, strong_detector
 from nafdm_torch.errors import InputError
 from nafdm_torch.stock import kernel_may_run
 from nafdm_torch.transforms import as_written
@@ -30,6 +34,12 @@ WIDENING = (2, 3)
 NOISIER = 4.0
 # A factor of this order takes seconds a frame, and a gigabyte a thread.
 MAX_UNKNOWNS = 2048
+# In bits a symbol, and read off validation frames: EP errs less than any search while a frame's
+# spare capacity is under its dimensions a symbol less the first. Within the second above that, a
+# further sweep mends only a few errors in a hundred.
+EP_HANDICAP, RETRY_MARGIN = 0.65, 0.25
+# Symbols of a frame.
+DENSE_EP_UP_TO = 64
 
 
 class BeamSearch(LearnedDetector):
@@ -41,6 +51,9 @@ class BeamSearch(LearnedDetector):
     of long frames, the retries of frames in doubt, ``budget_hit`` and the logits. Other points
     than square QAM's are decided a whole symbol at a time, and in torch.
 
+    In a deep fade, so many wrong paths fit as well as the true one that every list is full, and the
+    best path has more wrong bits than a decision bit by bit. Such frames are handed over to EP.
+
     Learned: a scale for the rivals that were kept, one for those that were dropped, and how far to
     trust a frame whose list was full. None of that changes a decision without a prior.
 
@@ -48,8 +61,11 @@ class BeamSearch(LearnedDetector):
         max_paths: The most paths that are kept.
         reach: A path is dropped once it is exp(reach) times less likely than the best.
         window: Subcarriers in a stretch, at the least. Long delays and retries widen it.
+        hand_over: False searches faded frames too. None is True, except in a stored run that
+            began without it.
     """
 
+    later_options: ClassVar = {"hand_over": False}
     # Its torch path splits a batch by itself.
     dense_matrices = 0
     leaves_only_noise = True
@@ -61,12 +77,16 @@ class BeamSearch(LearnedDetector):
         max_paths: int = 256,
         reach: float = 10.0,
         window: int = 96,
+        hand_over: bool | None = None,
         **options: Any,
     ) -> None:
         super().__init__(waveform, constellation, **options)
         self.max_paths = checks.whole_number("max_paths", max_paths, 1, 2**14)
         self.reach = checks.positive_number("reach", reach, 1e6)
         self.window = checks.whole_number("window", window, 4, 1024)
+        self.has_default_hand_over = hand_over is None
+        self.hand_over = hand_over is None or checks.flag("hand_over", hand_over)
+        self.options["hand_over"] = self.hand_over
         self.log_listed_scale = per_layer("listed_scale", 1.0, 1)
         self.log_dropped_scale = per_layer("dropped_scale", 1.0, 1)
         self.log_crowded_scale = per_layer("crowded_scale", 1.0, 1)
@@ -79,13 +99,16 @@ class BeamSearch(LearnedDetector):
         parts = self.waveform, self.constellation, channel
         compiled = kernel_may_run(self.backend, parts, received, channel.taps, noise_var, prior)
         seen = Observation(received, channel, noise_var)
-        return self._shaped(self.search(seen, prior, compiled), prior)
+        return self._shared(seen, prior, lambda part, known, _: self.search(part, known, compiled))
 
     def run_compiled(self, seen: Observation, delicate: Tensor, prior: Tensor | None) -> Detection:
-        def search(part: Observation, frames: slice | Tensor) -> Rivals:
-            return self.search(part, None if prior is None else prior[frames], True)
+        def search(some: Observation, known: Tensor | None, index: slice | Tensor) -> Rivals:
+            def run(part: Observation, frames: slice | Tensor) -> Rivals:
+                return self.search(part, None if known is None else known[frames], True)
 
-        return self._shaped(Rivals(*seen.by_precision(delicate, search)), prior)
+            return Rivals(*some.by_precision(delicate[index], run))
+
+        return self._shared(seen, prior, search)
 
     def cost(self, steps: Steps) -> Cost:
         """Of the first sweep, with one path."""
@@ -99,6 +122,9 @@ class BeamSearch(LearnedDetector):
         compiled = compiled and self.constellation.is_square
         found = first.run(seen, prior, compiled, self.memory_mib)
         frames = self._in_doubt(found).nonzero()[:, 0]
+        if self.hand_over and len(frames):
+            lead = self._lead(seen.part(frames), None if prior is None else prior[frames])
+            frames = frames[lead >= RETRY_MARGIN]
         for number, sweep in enumerate(later):
             if not len(frames):
                 break
@@ -114,6 +140,56 @@ class BeamSearch(LearnedDetector):
                 values[frames] = better
             frames = frames[self._in_doubt(best)]
         return found
+
+    def _lead(self, seen: Observation, prior: Tensor | None) -> Tensor:
+        """``[B]``, positive where the search beats EP. It follows a bound on the capacity."""
+        channel, waveform, qam = seen.channel, self.waveform, self.constellation
+        room = min(waveform.value("alpha"), 1 / waveform.crowding)
+        room *= min(1, channel.num_antennas / channel.num_streams)
+        energy = channel.power() * channel.num_antennas / channel.num_streams / waveform.crowding
+        capacity = room * (energy / (room * seen.noise_var)).detach().log1p() / math.log(2)
+        unknown: Any = 1.0
+        if prior is not None:
+            sizes = prior.detach().abs()
+            unknown = (softplus(-sizes) + sizes * (-sizes).sigmoid()).mean(-1) / math.log(2)
+        return capacity - qam.bits_per_symbol * unknown - (room - EP_HANDICAP)
+
+    @cached_property
+    def _for_fades(self) -> dict[bool, Detector]:
+        """By whether a frame is long. These are no submodules: their values are fixed."""
+        parts = self.waveform, self.constellation
+        long = (
+            strong_detector(*parts) if self.waveform.is_precoded else WindowedEP(*parts, rounds=1)
+        )
+        both: dict[bool, Detector] = {False: UnfoldedEP(*parts, 5, *WINDOW_START), True: long}
+        sent = {value for part in parts for value in part.parameters()}
+        for value in {*both[False].parameters(), *long.parameters()} - sent:
+            value.requires_grad_(False)
+        return both
+
+    def _shared(
+        self,
+        seen: Observation,
+        prior: Tensor | None,
+        search: Callable[[Observation, Tensor | None, slice | Tensor], Rivals],
+    ) -> Detection:
+        """EP's answer for the faded frames, and that of ``search`` for the others."""
+        size, qam = seen.symbols_shape(self.waveform)[1], self.constellation
+        crowded = size * qam.bits_per_symbol > math.log2(self.max_paths)
+        if not (self.hand_over and crowded and (faded := self._lead(seen, prior) < 0).any()):
+            return self._shaped(search(seen, prior, slice(None)), prior)
+        other = self._for_fades[size > DENSE_EP_UP_TO].to(faded.device)
+        other.backend = self.backend
+        theirs = other(*seen.part(faded), prior=None if prior is None else prior[faded]).logits
+        # A batch that is faded throughout gives the scales a gradient too, of zero.
+        theirs = theirs + 0 * torch.cat([*self.parameters(recurse=False)]).sum().to(theirs)
+        logits, hit = theirs.new_zeros(len(faded), theirs.shape[1]), faded.clone()
+        logits[faded] = theirs
+        if (rest := ~faded).any():
+            known = None if prior is None else prior[rest]
+            ours: Any = self._shaped(search(seen.part(rest), known, rest), known)
+            logits[rest], hit[rest] = ours.logits.to(logits), ours.budget_hit
+        return Detection(qam.decide(logits), (logits > 0).view(torch.int8), logits, budget_hit=hit)
 
     def _sweeps(self, delays: Sequence[int], streams: int) -> list[Sweep]:
         """The first, and those that follow while a frame is in doubt."""

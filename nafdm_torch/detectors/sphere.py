@@ -68,7 +68,8 @@ class SphereDecoder(Detector):
     def _guides(self) -> dict[str, BeamSearch | UnfoldedEP]:
         parts = self.waveform, self.constellation
         options: dict[str, Any] = {"damping": 0.3, "variance_floor": 0.02, "max_snr_db": 35}
-        return {"beam_search": BeamSearch(*parts), "ep": UnfoldedEP(*parts, 8, **options)}
+        beam = BeamSearch(*parts, hand_over=False)
+        return {"beam_search": beam, "ep": UnfoldedEP(*parts, 8, **options)}
 
     @as_written
     @torch.no_grad()

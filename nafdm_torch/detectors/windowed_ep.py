@@ -35,6 +35,8 @@ TEST_MARGIN = 10.0
 STEEP_SLOPE = 9.0
 WINDOW_VALUES_AT_ONCE = 2**19
 MAX_WINDOW_SYMBOLS = 256
+# EP's damping, its two floors, and what it does with a negative precision.
+WINDOW_START = 0.7, 0.002, 0.05, "clip"
 
 
 class WindowLayers(EPLayers):
@@ -42,7 +44,7 @@ class WindowLayers(EPLayers):
 
     def __init__(self, iterations: int) -> None:
         super().__init__()
-        self._add_layers(iterations, 0.7, 0.002, 0.05, "clip")
+        self._add_layers(iterations, *WINDOW_START)
         self.log_outside_scale = per_layer("outside_scale", 0.3, 1)
 
     def constrain(self) -> None:

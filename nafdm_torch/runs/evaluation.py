@@ -120,9 +120,12 @@ def run_name(link: Link, detectors: Mapping[str, nn.Module], seed: int) -> str:
 
 
 def run_names(link: Link, detectors: Mapping[str, nn.Module], seed: int) -> list[str]:
-    """That name, and the one that an earlier release may have given the same run."""
-    former = {name: compat.former_copy(detector) for name, detector in detectors.items()}
-    return [run_name(link, each, seed) for each in (detectors, former)]
+    """That name, and those that earlier releases may have given the same run."""
+    former = (
+        {name: compat.former_copy(detector, version) for name, detector in detectors.items()}
+        for version in compat.VERSIONS
+    )
+    return [run_name(link, each, seed) for each in (detectors, *former)]
 
 
 class Evaluation:

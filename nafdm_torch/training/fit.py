@@ -203,14 +203,13 @@ class Fitting:
             self.keep, module.loss_from_layer = "last", None
         if compat.training_is_former(stored):
             compat.keep_former_power(module.link, [given], self.undo)
-        begun = module.detector = compat.as_begun(given, stored["run"]["detector"])
+        module.detector = compat.as_begun(given, stored["run"]["detector"])
         try:
             self.description = self._described()
             self._compare(stored, folder).settle(f"{folder / CHECKPOINT} is from")
         finally:
             module.detector = given
-        if begun is not given:
-            compat.build_as_formerly(given)
+        compat.rebuild_as_begun(given, stored["run"]["detector"])
         self._take_over(stored)
         kept = {key: stored.get(key) for key in ("first_format", "fingerprint")}
         self.io.header = {"run": self.description, **kept}

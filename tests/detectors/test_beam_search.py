@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from networks import on
-from support import DOUBLE, normal, paper_link, seeded
+from support import DOUBLE, close, normal, paper_link, seeded
 
 import nafdm_torch as nt
 from nafdm_torch.detectors.common.observation import Observation
@@ -264,3 +264,54 @@ def test_the_learned_values_get_the_same_gradients_behind_the_kernel():
         gradients.append(torch.cat(torch.autograd.grad(loss, list(detector.parameters()))))
     torch.testing.assert_close(*gradients)
     assert gradients[0].all()
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_faded_frames_go_to_ep_and_the_others_keep_their_answer(backend):
+    link = paper_link()
+    frames = link(48, torch.tensor([-3.0, 25.0]).repeat(24), seeded())
+    ours, searched = (
+        on(link, nt.BeamSearch, max_paths=16, hand_over=flag, backend=backend).requires_grad_(False)
+        for flag in (None, False)
+    )
+    found, before = ours(*frames.observation), searched(*frames.observation)
+    ep = on(link, nt.UnfoldedEP, damping=0.7, variance_floor=0.002, relative_floor=0.05)
+    ep.negative_precision = "clip"
+    close(found.logits[::2], ep(*frames[::2].observation).logits.detach(), 1e-3)
+    close(found.logits[1::2], before.logits[1::2], 1e-3)
+    assert found.budget_hit[::2].all() and ours.state_dict().keys() == searched.state_dict().keys()
+
+
+@pytest.mark.parametrize(("order", "snr_db"), [(4, 5), (4, 12), (16, 10)])
+@torch.no_grad()
+def test_handing_over_makes_fewer_errors_than_the_whole_search(order, snr_db):
+    link = paper_link(order)
+    frames = link(20_000 if snr_db == 12 else 1000, snr_db, seeded())
+    ours, searched = (
+        (on(link, nt.BeamSearch, hand_over=flag)(*frames.observation).bits != frames.bits).sum(1)
+        for flag in (True, False)
+    )
+    saved = (searched - ours).double()
+    assert saved.mean() > 2 * saved.std() / len(saved) ** 0.5
+
+
+@torch.no_grad()
+def test_a_sure_prior_keeps_a_faded_frame_with_the_search():
+    link = paper_link()
+    frames = link(16, 3.0, seeded())
+    prior = 12.0 * (2 * frames.bits - 1)
+    ours, searched = (
+        on(link, nt.BeamSearch, hand_over=flag)(*frames.observation, prior=prior).logits
+        for flag in (True, False)
+    )
+    strong = frames.channel.power() > 0.5
+    assert strong.any() and torch.equal(ours[strong], searched[strong])
+
+
+@torch.enable_grad()
+def test_a_batch_that_is_faded_throughout_still_trains_and_leaves_the_waveform_free():
+    link = paper_link(learnable=True)
+    beam = on(link, nt.BeamSearch)
+    beam(*link(4, -10.0, seeded()).observation).logits.square().sum().backward()
+    assert beam.log_listed_scale.grad == 0
+    assert all(value.grad is not None for value in link.waveform.parameters())
