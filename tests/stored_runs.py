@@ -36,7 +36,7 @@ def passes_inside():
 
 
 def searching():
-    link = nt.Link(nt.AFDM(64), nt.QAM(4), pilot=nt.EmbeddedPilot())
+    link = nt.Link(nt.AFDM(64), nt.QAM(4), pilot=nt.SuperimposedPilot())
     return link, nt.Receiver(link, on(link, nt.BeamSearch, max_paths=32), "pilot")
 
 

@@ -275,8 +275,7 @@ def test_faded_frames_go_to_ep_and_the_others_keep_their_answer(backend):
         for flag in (None, False)
     )
     found, before = ours(*frames.observation), searched(*frames.observation)
-    ep = on(link, nt.UnfoldedEP, damping=0.7, variance_floor=0.002, relative_floor=0.05)
-    ep.negative_precision = "clip"
+    ep = nt.UnfoldedEP(link.waveform, link.constellation, 5, 0.7, 0.002, 0.05, "clip")
     close(found.logits[::2], ep(*frames[::2].observation).logits.detach(), 1e-3)
     close(found.logits[1::2], before.logits[1::2], 1e-3)
     assert found.budget_hit[::2].all() and ours.state_dict().keys() == searched.state_dict().keys()
