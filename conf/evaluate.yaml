@@ -29,12 +29,16 @@ csi:
 
 snr_db: null # Es/N0, a list or one number; 5 to 30 in steps of 2.5 unless this or ebn0_db is set
 ebn0_db: null
+sampling: plain # fades: draw deep fades more often and weight them back, to reach a low BER
 stop:
   frame_errors: 200
   max_frames: 1000000
   skip_after_clean: false # true: after a point without errors, skip the higher ones
+  precision: null # such as 0.05: end on this share of the BER, in place of frame_errors
 target_ber: [1e-3, 1e-4]
 baselines: true
+theory: [] # any of state_evolution, union_bound and exit
+by_layer: false # true: also count the errors of each layer
 multiplications: true # false: do not count the operations of each detector
 export:
   path: null # a .mat or .npz file for nafdm-detect

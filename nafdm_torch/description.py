@@ -4,7 +4,7 @@ import importlib
 import inspect
 import os
 import reprlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -168,3 +168,10 @@ def rebuild(description: dict[str, Any], base: type, *args: Any) -> Any:
     if not (isinstance(cls, type) and issubclass(cls, base)):
         raise InputError(f"{description['class']} is not a {base.__name__}")
     return cls(*args, **options)
+
+
+def without_keys(tree: Any, names: Collection[str]) -> Any:
+    """A description without these keys, at any depth."""
+    if not isinstance(tree, Mapping):
+        return tree
+    return {key: without_keys(value, names) for key, value in tree.items() if key not in names}

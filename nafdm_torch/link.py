@@ -151,6 +151,11 @@ class Link(HasTransmitter):
         found = self.transmitter.power_doubt(), self.hardware.power_doubt(self.typical_frames)
         return [doubt for doubt in found if doubt]
 
+    def is_as_modelled(self) -> bool:
+        """Whether it sends its waveform and adds Gaussian noise, as theory takes it to."""
+        ours = may_stand_in(self, ("forward", "modulate", "sent"))
+        return ours and may_stand_in(self.noise, ["forward"]) and not any(self.transmitter.flaws())
+
     def _take_code(self, code: LDPCCode | None) -> None:
         if code is not None and code.frame_bits != self.frame_bits:
             raise InputError(

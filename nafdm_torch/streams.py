@@ -12,6 +12,8 @@ import torch
 INDEX_BITS = 30
 # Beyond every SNR, so that what a network draws is no series of frames.
 NETWORK_KEY = 1000
+# Likewise, for the frames on which the mixture of fades at an SNR is chosen.
+TRIAL_KEY = 3000
 # Keys of the training stream, whose frames have the key 0.
 FIRST_WEIGHTS, RANGE_POSITIONS, POOL_SCORING, PEAKS = 1, 2, 3, 4
 

@@ -6,3 +6,4 @@ subcarrier_spacing_hz: 30e3 # of the whole frame
 sample_rate_hz: null # in place of the spacing
 speed_kmh: 500
 pulse: null # sinc or raised_cosine; null rounds each delay
+gaussian: false # true: exactly Rayleigh paths in place of Sionna's, as sampling=fades needs

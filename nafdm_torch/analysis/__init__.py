@@ -1,4 +1,4 @@
-"""What follows from the equations alone, without running a detector."""
+"""What follows from the equations alone, and what a detector costs or adds."""
 
 from nafdm_torch.analysis.bounds import Baseline, baselines, matched_filter_bound, mmse_ber
 from nafdm_torch.analysis.capacity import capacity
@@ -11,7 +11,10 @@ from nafdm_torch.analysis.closed_forms import (
 )
 from nafdm_torch.analysis.complexity import detection_multiplications, modulation_multiplications
 from nafdm_torch.analysis.emissions import Emissions, emissions
+from nafdm_torch.analysis.evolution import state_evolution, state_evolution_by_layer
+from nafdm_torch.analysis.exit import exit_chart
 from nafdm_torch.analysis.operations import count_multiplications
+from nafdm_torch.analysis.patterns import diversity_order, union_bound
 from nafdm_torch.analysis.spectrum import (
     occupied_bandwidth,
     papr_db,
@@ -28,7 +31,9 @@ __all__ = [
     "capacity",
     "count_multiplications",
     "detection_multiplications",
+    "diversity_order",
     "emissions",
+    "exit_chart",
     "matched_filter_bound",
     "mmse_ber",
     "modulation_multiplications",
@@ -39,6 +44,9 @@ __all__ = [
     "power_spectrum",
     "rayleigh_ber",
     "spectral_efficiency",
+    "state_evolution",
+    "state_evolution_by_layer",
     "true_spectral_efficiency",
+    "union_bound",
     "zero_forcing_ber",
 ]

@@ -12,7 +12,6 @@ from nafdm_torch.analysis.closed_forms import awgn_ber, diversity_ber, mrc_ber
 from nafdm_torch.channels import (
     Antennas,
     ArrayChannel,
-    AWGNChannel,
     Channel,
     RayleighPaths,
 )
@@ -44,9 +43,11 @@ class Baseline(NamedTuple):
 
 def baselines(link: Link, snr_db: Sequence[float], seed: int = 0) -> list[Baseline]:
     """Every analytical curve that applies: none with a code, with real radios, or beyond QAM."""
-    plain = may_stand_in(link, ("forward", "modulate", "sent")) and link.constellation.is_square
-    plain = plain and may_stand_in(link.noise, ["forward"]) and not any(link.transmitter.flaws())
-    if link.code or link.hardware.blocks or not plain:
+    if (
+        link.code
+        or link.hardware.blocks
+        or not (link.is_as_modelled() and link.constellation.is_square)
+    ):
         return []
     size, antennas = link.waveform.num_samples, link.antennas
     curves = {"Matched-filter bound": matched_filter_bound(link, snr_db, seed)}
@@ -56,10 +57,16 @@ def baselines(link: Link, snr_db: Sequence[float], seed: int = 0) -> list[Baseli
         curves["MMSE, semi-analytical"] = mmse_ber(link, snr_db, seed)
     if known and (exact := _closed_form(link, snr_db)):
         curves[f"{exact[0]}, closed form"] = exact[1], np.zeros(len(snr_db))
+    return [point for name, curve in curves.items() for point in trusted(name, snr_db, *curve)]
+
+
+def trusted(
+    name: str, snr_db: Sequence[float], rates: np.ndarray, errors: np.ndarray
+) -> list[Baseline]:
+    """The points of a curve whose standard errors are small enough."""
     return [
         Baseline(name, float(snr), float(ber), float(error))
-        for name, curve in curves.items()
-        for snr, ber, error in zip(snr_db, *curve, strict=True)
+        for snr, ber, error in zip(snr_db, rates, errors, strict=True)
         if ber > 0 and error <= MAX_RELATIVE_ERROR * ber
     ]
 
@@ -74,7 +81,7 @@ def _closed_form(link: Link, snr_db: Sequence[float]) -> tuple[str, np.ndarray] 
     def of_streams(gains: Tensor) -> np.ndarray:
         return np.add.outer(snr_db, 10 * (gains * antennas.shares()).log10().numpy())
 
-    if isinstance(link.channel, AWGNChannel) and _draws_as_ours(link):
+    if link.channel.is_steady() and _mixes_as_ours(link):
         return "AWGN", awgn_ber(order, of_streams(torch.tensor(receive))).mean(-1)
     if not (model := _rayleigh_paths(link)) or not _is_flat(link, model):
         return None
@@ -90,16 +97,15 @@ def _closed_form(link: Link, snr_db: Sequence[float]) -> tuple[str, np.ndarray] 
     return name, mrc_ber(order, of_streams(kept), receive - transmit + 1).mean(-1)
 
 
-def _draws_as_ours(link: Link) -> bool:
-    drawing = ("sample", "sample_array", "draw_paths", "channel_of", "mixing")
-    return may_stand_in(link.channel, drawing) and may_stand_in(link.antennas, drawing)
+def _mixes_as_ours(link: Link) -> bool:
+    return may_stand_in(link.antennas, ("sample", "mixing"))
 
 
 def _rayleigh_paths(link: Link) -> RayleighPaths | None:
     """The link's model, if each pair of antennas draws its own Gaussian paths from it."""
     model = link.channel
-    known = isinstance(model, RayleighPaths) and _draws_as_ours(link)
-    return cast(RayleighPaths, model) if known and model.gaussian else None
+    known = isinstance(model, RayleighPaths) and model.is_rayleigh() and _mixes_as_ours(link)
+    return cast(RayleighPaths, model) if known else None
 
 
 def _is_flat(link: Link, model: RayleighPaths) -> bool:

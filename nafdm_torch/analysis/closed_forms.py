@@ -94,12 +94,21 @@ def zero_forcing_ber(order: int, snr_db: ArrayLike, receive: int, transmit: int)
 
 
 def diversity_ber(order: int, snr_db: float, branch_powers: np.ndarray) -> np.ndarray:
-    """The BER when independent Rayleigh branches ``[..., P]`` combine, by Craig's integral."""
+    """The BER when independent Rayleigh branches ``[..., P]`` combine."""
     weights, factors = tail_weights(order)
+    snr = factors[:, None] * _linear(snr_db)
+    return pairwise_error(branch_powers[..., None, :] * snr) @ weights
+
+
+def pairwise_error(branch_snrs: np.ndarray) -> np.ndarray:
+    """The mean of Q(sqrt(2 x)), where x sums Rayleigh branches with these means ``[..., P]``.
+
+    It is Craig's integral, by Gauss's rule.
+    """
     nodes, widths = np.polynomial.legendre.leggauss(32)
-    snr = factors[:, None] * _linear(snr_db) / np.sin((nodes + 1) * math.pi / 4) ** 2
-    log_terms = sum(np.log1p(power[..., None, None] * snr) for power in branch_powers.T)
-    return (np.exp(-log_terms) @ widths @ weights / 4).T
+    factors = np.sin((nodes + 1) * math.pi / 4) ** -2
+    log_terms = sum(np.log1p(snr[..., None] * factors) for snr in np.moveaxis(branch_snrs, -1, 0))
+    return np.exp(-log_terms) @ widths / 4
 
 
 def _linear(snr_db: ArrayLike) -> np.ndarray:

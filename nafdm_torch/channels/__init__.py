@@ -4,6 +4,7 @@ from nafdm_torch.channels.antennas import Antennas
 from nafdm_torch.channels.array import ArrayChannel
 from nafdm_torch.channels.channel import Channel
 from nafdm_torch.channels.csi import ImperfectCSI
+from nafdm_torch.channels.gains import draw_gains
 from nafdm_torch.channels.models import (
     AWGNChannel,
     ChannelModel,
@@ -30,4 +31,5 @@ __all__ = [
     "RayleighPaths",
     "StoredChannel",
     "TDLChannel",
+    "draw_gains",
 ]

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from nafdm_torch import checks
 from nafdm_torch.channels.channel import Channel
+from nafdm_torch.channels.gains import GivenGains
 from nafdm_torch.channels.models import ChannelModel
 from nafdm_torch.errors import InputError, no_effect
 from nafdm_torch.waveforms.fourier import phasor
@@ -111,9 +112,11 @@ class Antennas:
         taps = channel.taps
         if not self.is_correlated:
             return channel.with_taps(taps * self.shares().sqrt().to(taps.real)[:, None, None])
-        # With a phase of its own, no pair's line of sight adds up with another's.
-        turns = torch.rand(taps.shape[:-2], generator=generator, device=generator.device)
-        taps = taps * phasor(turns.double()).to(taps)[..., None, None]
+        # With a phase of its own, no pair's line of sight adds up with another's. Rayleigh paths
+        # have one already, and a second would undo a fade that was chosen for them.
+        if not (isinstance(generator, GivenGains) and model.is_rayleigh()):
+            turns = torch.rand(taps.shape[:-2], generator=generator, device=generator.device)
+            taps = taps * phasor(turns.double()).to(taps)[..., None, None]
         left, right = (matrix.to(taps) for matrix in self.mixing())
         mixed = torch.einsum("ir,...rtln,tj->...ijln", left, taps, right)
         return channel.with_taps(mixed.contiguous())

@@ -10,6 +10,7 @@ from torch import Tensor
 from nafdm_torch import checks
 from nafdm_torch.channels.array import ArrayChannel
 from nafdm_torch.channels.channel import Channel
+from nafdm_torch.channels.gains import draw_gains
 from nafdm_torch.channels.pulses import Pulse
 from nafdm_torch.description import Described
 from nafdm_torch.errors import no_effect
@@ -58,6 +59,18 @@ class ChannelModel(Described):
         """Whether a channel is just the paths of ``draw_paths``, each on the tap of its delay."""
         return False
 
+    def is_steady(self) -> bool:
+        """Whether it is known to be one tap that does not fade."""
+        return False
+
+    def is_rayleigh(self) -> bool:
+        """Whether each path is known to be Gaussian, with a phase that is free of the others'."""
+        return False
+
+    def why_not_weighted(self) -> str:
+        """What ``sampling="fades"`` says if the model never calls ``draw_gains``."""
+        return f"{self.name} does not draw its gains by nafdm_torch.channels.draw_gains"
+
     def for_antennas(self, receive: int, transmit: int) -> "ChannelModel":
         """The sized model for these numbers of antennas, which it may refuse."""
         return self
@@ -104,6 +117,12 @@ class AWGNChannel(ChannelModel):
     def name(self) -> str:
         return "AWGN"
 
+    def is_steady(self) -> bool:
+        return may_stand_in(self, ("sample", "sample_array"))
+
+    def why_not_weighted(self) -> str:
+        return "the channel does not fade"
+
     def sample(
         self,
         batch_shape: Sequence[int],
@@ -147,6 +166,10 @@ class RayleighPaths(ChannelModel):
     def suits_kernels(self) -> bool:
         return self.pulse is None and may_stand_in(self, ("sample", "channel_of"))
 
+    def is_rayleigh(self) -> bool:
+        drawing = ("sample", "sample_array", "draw_paths", "channel_of")
+        return self.gaussian and may_stand_in(self, drawing)
+
     def channel_of(self, gains: Tensor, dopplers: Tensor, num_samples: int) -> Channel:
         """The taps that paths ``[..., P]`` at this model's delays make."""
         return Channel.from_paths(gains, self.delays(num_samples), dopplers, num_samples)
@@ -159,7 +182,7 @@ class RayleighPaths(ChannelModel):
     ) -> tuple[Tensor, Tensor]:
         """Gains and Dopplers, each ``[..., P]``."""
         shape, device = (*batch_shape, len(self.powers)), generator.device
-        gains = torch.randn(shape, dtype=dtype, generator=generator, device=device)
+        gains = draw_gains(batch_shape, len(self.powers), generator, dtype)
         turn = torch.rand(shape, dtype=dtype.to_real(), generator=generator, device=device)
         dopplers = self.max_doppler() * torch.cos(2 * math.pi * turn.double())
         return gains * turn.new_tensor(self.powers).sqrt(), dopplers

@@ -100,6 +100,9 @@ class StoredChannel(ChannelModel):
     def name(self) -> str:
         return self.path.stem
 
+    def why_not_weighted(self) -> str:
+        return "a stored channel has no deeper fades than its file holds"
+
     @property
     def _fitted(self) -> Bank:
         assert self._bank is not None

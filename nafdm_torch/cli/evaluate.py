@@ -35,7 +35,8 @@ def evaluate(config: Config, _: ConfigCatalog) -> Score:
     if link.amplifier is not None:
         print(emissions(link).text(), flush=True)
     export = build_section(config, "export", Export)
-    names = evaluation.run_names(link, detectors, config["seed"])
+    ways = ["fades"] * (config["sampling"] == "fades") + ["layers"] * bool(config["by_layer"])
+    names = evaluation.run_names(link, detectors, config["seed"], *ways)
     folder = output_folder(config, *(f"evaluate-{name}" for name in names))
     keys = ("snr_db", "ebn0_db", "seed", "target_ber", "baselines", "multiplications", "overwrite")
     results = evaluation.evaluate(
@@ -47,7 +48,7 @@ def evaluate(config: Config, _: ConfigCatalog) -> Score:
         export=export,
         config=config,
         **config["stop"],
-        **{key: config[key] for key in keys},
+        **{key: config[key] for key in (*keys, "sampling", "by_layer", "theory")},
     )
     axis = "snr_db" if config["ebn0_db"] is None else "ebn0_db"
     print_tables(results, evaluation.target_rates(config["target_ber"]), axis)

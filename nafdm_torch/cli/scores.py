@@ -58,6 +58,11 @@ def evaluation_score(
     for name in names:
         for point in points:
             rows = [row for row in results.curve(name) if row[axis] <= point + 1e-6]
-            rates += [(row["bit_errors"] + BURST_BITS) / row["bits"] for row in rows[-1:]]
+            for row in rows[-1:]:
+                # Weighted frames reach far below one burst.
+                known = results.is_weighted and row["ber"]
+                rates.append(
+                    row["ber"] if known else (row["bit_errors"] + BURST_BITS) / row["bits"]
+                )
     basis = results.link | {"seed": results.seed, axis: sorted(points)}
     return Score(geometric_mean(rates) if rates else math.nan, str(folder), basis)

@@ -60,6 +60,7 @@ LATER_KEYS: dict[str, Any] = {
     "callbacks": {},
     "code.backend": "auto",
     "code.interleaver": "random",
+    "channel.gaussian": False,
     "channel.pulse": None,
     "channel.whole_dopplers": False,
     "pilot.phase_deg": 0,

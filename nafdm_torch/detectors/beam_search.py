@@ -161,7 +161,10 @@ class BeamSearch(LearnedDetector):
         long = (
             strong_detector(*parts) if self.waveform.is_precoded else WindowedEP(*parts, rounds=1)
         )
-        both: dict[bool, Detector] = {False: UnfoldedEP(*parts, 5, *WINDOW_START), True: long}
+        both: dict[bool, Detector] = {
+            False: UnfoldedEP(parts[0], parts[1], 5, *WINDOW_START),
+            True: long,
+        }
         sent = {value for part in parts for value in part.parameters()}
         for value in {*both[False].parameters(), *long.parameters()} - sent:
             value.requires_grad_(False)

@@ -113,12 +113,16 @@ class FigureJob:
         link, seed = self.composer.link(config), config["seed"]
         detectors, executor = self.composer.detectors(config, link), self.composer.executor(config)
         points = config["snr_db"], config["ebn0_db"]
-        evaluation = Evaluation(link, detectors, rule, seed, *points, executor)
+        evaluation = Evaluation(
+            link, detectors, rule, seed, *points, executor, sampling=config["sampling"]
+        )
         evaluation.results.config, evaluation.results.label = config, str(config["label"] or "")
         if thin:
             step = checks.whole_number("point_step", budget["point_step"], 1)
             evaluation.points = evaluation.points[::step]
-        results = evaluation.count(self.folder / run_name(link, detectors, seed), baselines=False)
+        ways = ["fades"] * evaluation.results.is_weighted
+        folder = self.folder / run_name(link, detectors, seed, *ways)
+        results = evaluation.count(folder, baselines=False)
         self.axis, alpha = evaluation.axis, link.waveform.value("alpha")
         if link.code is None and any(panel["y"] == "bit_metric_rate" for panel in self.panels):
             limits = analysis.capacity(link, evaluation.points, seed).tolist()

@@ -76,12 +76,15 @@ class Adapter:
         self.is_stage = getattr(module, "is_stage", False)
         self.adapts = any(getattr(layer, "adapts", False) is True for layer in module.modules())
 
-    def receive(self, link: Link, frames: Frames, trace: bool = False) -> Detection:
+    def receive(
+        self, link: Link, frames: Frames, trace: bool = False, prior: Tensor | None = None
+    ) -> Detection:
         """The answer for the data of ``frames``. Only a detector is handed their channel."""
         if not self.needs_channel:
-            return self(Reception(link.transmitter, frames.received, frames.noise_var), trace)
+            seen = Reception(link.transmitter, frames.received, frames.noise_var, prior=prior)
+            return self(seen, trace)
         received, channel, noise_var = frames.observation
-        seen = Reception(link.transmitter, received, noise_var, channel, has_pilot=False)
+        seen = Reception(link.transmitter, received, noise_var, channel, prior, has_pilot=False)
         return self(seen, trace)
 
     def __call__(self, seen: Reception, trace: bool = False) -> Detection:

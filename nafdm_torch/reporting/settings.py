@@ -48,6 +48,8 @@ BOOKKEEPING = (
     "target_ber",
     "export",
     "baselines",
+    "theory",
+    "by_layer",
     "multiplications",
     "overwrite",
 )
@@ -164,7 +166,7 @@ def settings_of(run: Results, name: str, trust_config: bool) -> Settings:
     chosen |= flattened(own, "detector.")
 
     described = part_names(run) | link | flattened(options, "detector.") | chosen
-    described |= {"seed": run.seed, "detector": name}
+    described |= {"seed": run.seed, "sampling": run.frames_identity["sampling"], "detector": name}
     if not has_command_config(run):
         described = config | described
     others = flattened({n: _options(found) for n, found in run.detectors.items()}, "detectors.")

@@ -3,25 +3,28 @@
 import logging
 import os
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack, nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from torch import nn
 
 from nafdm_torch import analysis, checks
+from nafdm_torch.analysis.fades import CannotWeight, Fades
 from nafdm_torch.analysis.operations import MultiplicationCounter
 from nafdm_torch.compat import runs as compat
 from nafdm_torch.digests import digest
-from nafdm_torch.errors import InputError, section
+from nafdm_torch.errors import InputError, no_effect, section
 from nafdm_torch.files.safe import owning
 from nafdm_torch.identity.probes import evaluation_fingerprint
 from nafdm_torch.link import Link
 from nafdm_torch.progress import is_watched, progress_bar
 from nafdm_torch.receivers.adapter import prepare
 from nafdm_torch.runs.export import Export
+from nafdm_torch.runs.theory import chosen_theory, work_out
 from nafdm_torch.simulation import Executor, Results, StopRule, Tally
 from nafdm_torch.simulation.blocks import Job
 from nafdm_torch.simulation.forecast import MeasuredCosts, estimated_costs, forecast
@@ -35,7 +38,7 @@ DEFAULT_SNR_DB = [5 + 2.5 * step for step in range(11)]
 SAVE_EVERY_SECONDS = 1.0
 # Counting multiplications goes over its sample three times, so it adds about 5 % of the frames.
 FRAMES_FOR_EACH_SAMPLED = 64
-REPORTS = ("ber.png", "ber.pdf", "se.png", "streams.png", "summary.md")
+REPORTS = ("ber.png", "ber.pdf", "se.png", "streams.png", "layers.png", "exit.png", "summary.md")
 
 log = logging.getLogger("nafdm_torch")
 
@@ -60,6 +63,10 @@ def evaluate(
     config: Mapping[str, Any] | None = None,
     allow_mismatch: bool = False,
     overwrite: bool = False,
+    sampling: str = "plain",
+    precision: float | None = None,
+    by_layer: bool = False,
+    theory: Sequence[str] | str = (),
 ) -> Results:
     """Count the errors of every detector on the same frames. Each is left as it was found.
 
@@ -83,10 +90,17 @@ def evaluate(
         config: Plain data to store with the results.
         allow_mismatch: Only warn of a detector that was built for another waveform or alphabet.
         overwrite: Start anew, and replace any run in ``output_dir``.
+        sampling: ``"fades"`` draws deep fades more often and weights them back, which reaches a low
+            BER far sooner. Where that cannot help, a warning says so, and the frames are plain.
+        precision: End a point once its interval reaches at most this share above the BER, and not
+            on ``frame_errors``. For weighted frames, 200 of those stand for 0.1.
+        by_layer: Also count the errors of each layer, in a second and slower call.
+        theory: Any of ``"state_evolution"``, ``"union_bound"`` and ``"exit"``.
     """
     with section("stop"):
-        stop = StopRule(frame_errors, max_frames, skip_after_clean)
-    run = Evaluation(link, detectors, stop, seed, snr_db, ebn0_db, executor, allow_mismatch)
+        stop = StopRule(frame_errors, max_frames, skip_after_clean, precision)
+    options = executor, allow_mismatch, sampling, by_layer, theory
+    run = Evaluation(link, detectors, stop, seed, snr_db, ebn0_db, *options)
     run.results.label, run.results.config = str(label), dict(config or {})
     targets = target_rates(target_ber)
     checks.flag("baselines", baselines)
@@ -113,19 +127,22 @@ def target_rates(target_ber: Any) -> list[float]:
     return [checks.positive_number("target_ber", rate, 0.5) for rate in rates]
 
 
-def run_name(link: Link, detectors: Mapping[str, nn.Module], seed: int) -> str:
-    """A short name for the frames and the detectors, whatever the points and the budget."""
+def run_name(link: Link, detectors: Mapping[str, nn.Module], seed: int, *more: str) -> str:
+    """A short name for the frames and the detectors, whatever the points and the budget.
+
+    ``more`` names each way of counting that makes it another run, such as ``"fades"``.
+    """
     results = Results.start(link, detectors, checks.seed(seed))
-    return digest([results.link, results.seed, results.detectors])
+    return digest([results.link, results.seed, results.detectors, *more])
 
 
-def run_names(link: Link, detectors: Mapping[str, nn.Module], seed: int) -> list[str]:
+def run_names(link: Link, detectors: Mapping[str, nn.Module], seed: int, *more: str) -> list[str]:
     """That name, and those that earlier releases may have given the same run."""
     former = (
         {name: compat.former_copy(detector, version) for name, detector in detectors.items()}
         for version in compat.VERSIONS
     )
-    return [run_name(link, each, seed) for each in (detectors, *former)]
+    return [run_name(link, each, seed, *more) for each in (detectors, *former)]
 
 
 class Evaluation:
@@ -146,6 +163,9 @@ class Evaluation:
         ebn0_db: Points = None,
         executor: Executor | None = None,
         allow_mismatch: bool = False,
+        sampling: str = "plain",
+        by_layer: bool = False,
+        theory: Sequence[str] | str = (),
     ) -> None:
         if snr_db is not None and ebn0_db is not None:
             raise InputError("snr_db and ebn0_db are both set; set one of them to null")
@@ -162,7 +182,20 @@ class Evaluation:
         link.check_what_is_sent()
         self.results = Results.start(link, detectors, self.job.seed)
         self.stop, self.executor = stop, executor
-        self.counted = False
+        self.counted, self.theory = False, chosen_theory(theory)
+        self.job = replace(self.job, by_layer=checks.flag("by_layer", by_layer))
+        if checks.one_of("sampling", sampling, ("plain", "fades")) == "fades":
+            self._weight_fades()
+
+    def _weight_fades(self) -> None:
+        self.results.summary["sampling"] = "fades"
+        try:
+            if adapting := [name for name, one in self.job.adapters.items() if one.adapts]:
+                raise CannotWeight(f"{adapting[0]} adapts, and would learn from too many fades")
+            self.job = replace(self.job, fades=Fades.of(self.job.link))
+        except CannotWeight as reason:
+            self.results.summary["counted_plainly"] = str(reason)
+            no_effect("sampling=fades", f"here, and the frames are counted plainly: {reason}")
 
     def count(
         self, folder: Path | None, baselines: bool, overwrite: bool = False, operations: bool = True
@@ -172,6 +205,12 @@ class Evaluation:
         with ExitStack() as at_the_end:
             if folder is not None:
                 self._open(folder, overwrite, at_the_end)
+            # Before counting, so that a link which it cannot take is refused at once.
+            every = sorted({*self.points, *(snr for _, snr in results.tallies)})
+            curves, results.theory = work_out(
+                self.theory, link, self.job.detectors, every, results.seed
+            )
+            if folder is not None:
                 at_the_end.callback(self._save, folder)
             self.counted = not is_complete(self.job, self.points, self.stop, results.tallies)
             before = dict(results.tallies)
@@ -183,6 +222,7 @@ class Evaluation:
                 self._count_multiplications(before)
             points = sorted({snr for _, snr in results.tallies})
             results.baselines = analysis.baselines(link, points, results.seed) if baselines else []
+            results.baselines += [point for point in curves if point.snr_db in points]
             limits = analysis.capacity(link, points, results.seed).tolist() if baselines else []
             results.capacity = dict(zip(points, limits, strict=False))
         return results
@@ -199,6 +239,13 @@ class Evaluation:
         self.results.fingerprint = evaluation_fingerprint(self.job.link, self.job.detectors, probed)
         if not overwrite:
             self.results.resume(folder)
+        if layered := {bool(tally.layers) for tally in self.results.tallies.values()}:
+            if self.job.by_layer and False in layered:
+                raise InputError(
+                    f"output_dir={folder} holds counts without their layers; choose another "
+                    "output_dir for by_layer=true, or set overwrite=true to replace the run"
+                )
+            self.job = replace(self.job, by_layer=True in layered)
 
     def _save(self, folder: Path) -> None:
         if self.results.tallies:
@@ -238,13 +285,15 @@ class Evaluation:
         warned = self._warn_if_long(estimated_costs(self.job))
         saved, announced, costs = time.monotonic(), None, MeasuredCosts(results.tallies)
 
+        progress = partial(stop.progress, bits_per_frame=self.job.link.payload_bits)
+
         def on_block(snr: float) -> None:
             nonlocal saved, announced, warned
             tallies = [results.tallies.get((name, snr), Tally()) for name in self.job.detectors]
-            slowest, position = min(tallies, key=stop.progress), points.index(snr)
+            slowest, position = min(tallies, key=progress), points.index(snr)
             text = f"SNR {snr:g} dB: {slowest.frames:,} frames, {slowest.frame_errors} wrong"
             bar.set_description_str(text, refresh=False)
-            bar.update(max(0, position + stop.progress(slowest) - bar.n))
+            bar.update(max(0, position + progress(slowest) - bar.n))
             if not warned and (measured := costs.update(results.tallies)):
                 warned = self._warn_if_long(measured)
             if time.monotonic() - saved > SAVE_EVERY_SECONDS:
@@ -256,4 +305,6 @@ class Evaluation:
                 saved, announced = time.monotonic(), snr
 
         with progress_bar(len(points)) as bar:
-            count_errors(self.job, points, stop, results.tallies, self.executor, on_block)
+            count_errors(
+                self.job, points, stop, results.tallies, self.executor, on_block, results.mixtures
+            )

@@ -24,6 +24,8 @@ SCALES = 2 ** (np.arange(-20, 13) / 2)
 # Logits are rounded to 8 steps an octave between these powers of 2, and losses to 2^-16 bits.
 LOWEST, HIGHEST, STEP_BITS = -12, 16, 3
 UNIT = 2**16
+# A frame of the weight 1 counts this many times. Only a ratio is read off the sums.
+WEIGHT_UNIT = 2**14
 BINS = (HIGHEST - LOWEST) << STEP_BITS
 
 #: For each group: its bits, and their loss at each scale.
@@ -41,14 +43,18 @@ def _loss_table() -> np.ndarray:
     return np.pad(whole, ((0, 0), (1, 0)), constant_values=1)
 
 
-def losses_of(logits: Tensor, bits: Tensor, numbers: Tensor) -> Losses:
+def losses_of(
+    logits: Tensor, bits: Tensor, numbers: Tensor, weights: Tensor | None = None
+) -> Losses:
     """For frames ``[B, ...]``. Those with the same one of the ``numbers`` ``[B]`` share a group."""
     sizes = logits.float().abs().clamp_(2.0**LOWEST, 2.0**HIGHEST * (1 - 1e-6))
     # A float's leading bits are its octave and the step within that.
     bins = (sizes.view(torch.int32) >> (23 - STEP_BITS)).sub_((LOWEST + 127) << STEP_BITS)
     bins = bins.add_((logits > 0) != bits, alpha=BINS).flatten(1)
     bins += (numbers % GROUPS * 2 * BINS).to(bins)[:, None]
-    counts = bins.flatten().cpu().bincount(minlength=GROUPS * 2 * BINS).view(GROUPS, -1)
+    if weights is not None:
+        weights = (weights * WEIGHT_UNIT).round().repeat_interleave(bins.shape[1])
+    counts = bins.flatten().cpu().bincount(weights, GROUPS * 2 * BINS).long().view(GROUPS, -1)
     return tuple(map(tuple, (counts.numpy() @ _loss_table()).tolist()))
 
 

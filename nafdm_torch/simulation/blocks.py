@@ -7,8 +7,9 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
+from nafdm_torch.analysis.fades import Fades, Mixture
 from nafdm_torch.detectors import Detection
 from nafdm_torch.errors import InputError
 from nafdm_torch.frames import Frames
@@ -38,15 +39,31 @@ class Task(NamedTuple):
     snr_db: float
     block: Block
     spans: dict[str, tuple[int, int]]
+    mixture: Mixture | None = None
+
+
+class Answer(NamedTuple):
+    """What a detector found, which of the payload's bits are wrong, and how long it took."""
+
+    found: Detection
+    wrong: Tensor
+    seconds: float
 
 
 @dataclass(frozen=True)
 class Job:
-    """All that a worker needs. The frames depend on the link, the seed and the SNR alone."""
+    """All that a worker needs. Frames depend on the link, the seed, the SNR and any mixture.
+
+    Attributes:
+        fades: The link's, if they are weighted.
+        by_layer: Whether each layer's errors are counted too.
+    """
 
     link: Link
     detectors: Mapping[str, nn.Module]
     seed: int
+    fades: Fades | None = None
+    by_layer: bool = False
 
     @cached_property
     def adapters(self) -> dict[str, Adapter]:
@@ -73,20 +90,31 @@ class Job:
         return Block((largest // first).bit_length() - 1 + frame // largest, start, start + largest)
 
     def draw(self, snr_db: float, block: Block) -> Frames:
+        """Plain frames."""
         generator = generator_for(Stream.EVALUATION, self.seed, block.number, snr_db)
+        return self.frames_from(generator, block.stop - block.start, snr_db)
+
+    def frames_from(self, generator: torch.Generator, count: int, snr_db: float) -> Frames:
         with keeping_modes(self.link):
-            return self.link.eval()(block.stop - block.start, snr_db, generator)
+            return self.link.eval()(count, snr_db, generator)
 
     @torch.no_grad()
     def count(self, task: Task) -> dict[str, Tally]:
-        frames, offset = self.draw(task.snr_db, task.block), task.block.start
-        seed = network_seed(Stream.EVALUATION, self.seed, task.block.number, task.snr_db)
-        return {
-            name: self._count(name, frames[start - offset : stop - offset], start, seed)
-            for name, (start, stop) in task.spans.items()
-        }
+        snr_db, (number, offset, end), spans, mixture = task
+        generator, weights = generator_for(Stream.EVALUATION, self.seed, number, snr_db), None
+        if self.fades is not None and mixture is not None:
+            generator = self.fades.draw(end - offset, mixture, generator)
+            weights = self.fades.weights(generator, mixture)
+        frames = self.frames_from(generator, end - offset, snr_db)
+        seed, counted = network_seed(Stream.EVALUATION, self.seed, number, snr_db), {}
+        for name, (start, stop) in spans.items():
+            own = slice(start - offset, stop - offset)
+            each = None if weights is None else weights[own]
+            counted[name] = self._count(name, frames[own], each, start, seed)
+        return counted
 
-    def _count(self, name: str, frames: Frames, start: int, seed: int) -> Tally:
+    def detect(self, name: str, frames: Frames, seed: int, start: int = 0) -> Answer:
+        """``start`` is the number of the first frame in its point."""
         adapter, detector, learned = self.adapters[name], self.detectors[name], self._learned
         before = learned.get(name) if start else None
 
@@ -105,26 +133,40 @@ class Job:
             raise InputError(
                 f"the detector {name} returned NaN logits; its errors cannot be counted"
             )
-        code, hits = self.link.code, found.budget_hit
-        bits = found.bits
+        code, bits = self.link.code, found.bits
         if code is not None:
             bits = code.decode(found.logits) if found.payload is None else found.payload
         if bits.shape != frames.payload.shape:
             shapes = f"{list(bits.shape)}, not {list(frames.payload.shape)}"
             raise InputError(f"the detector {name} returned bits of the shape {shapes}")
-        wrong, streams = bits ^ frames.payload, self.link.antennas.transmit
-        tally = Tally.of(
-            wrong.sum(-1), 0 if hits is None else int(hits.sum()), seconds, frames.channel.origin
-        )
-        if streams > 1 and code is None:
-            each = wrong.unflatten(-1, (streams, -1)).sum(-1)
-            tally = tally.with_streams(each, frames.channel.origin)
-        losses = _logit_losses(frames, found, start)
-        sums = _estimation_errors(detector, frames, found, not self.link.hardware.blocks)
+        return Answer(found, bits ^ frames.payload, seconds)
+
+    def _count(
+        self, name: str, frames: Frames, weights: Tensor | None, start: int, seed: int
+    ) -> Tally:
+        detector, before = self.detectors[name], self._learned.get(name) if start else None
+        found, wrong, seconds = self.detect(name, frames, seed, start)
+        hits = 0 if found.budget_hit is None else int(found.budget_hit.sum())
+        origin, streams = frames.channel.origin, self.link.antennas.transmit
+        tally = Tally.of(wrong.sum(-1), hits, seconds, origin, weights)
+        if streams > 1 and self.link.code is None:
+            tally = tally.with_streams(wrong.unflatten(-1, (streams, -1)).sum(-1), origin, weights)
+        if self.by_layer:
+            # In a call of its own, so that the answer and its time stay those of the kernel.
+            with evaluating(detector, seed):
+                if before is not None:
+                    before.restore()
+                layers = self.adapters[name].receive(self.link, frames, trace=True).stages
+            each = [((one.logits > 0) != frames.bits).flatten(1).sum(1) for one in layers]
+            tally = tally.with_layers(each, weights)
+        losses = _logit_losses(frames, found, start, weights)
+        sums = _estimation_errors(detector, frames, found, not self.link.hardware.blocks, weights)
         return replace(tally, logit_losses=losses, **sums)
 
 
-def _logit_losses(frames: Frames, found: Detection, start: int) -> bit_metric.Losses:
+def _logit_losses(
+    frames: Frames, found: Detection, start: int, weights: Tensor | None
+) -> bit_metric.Losses:
     """Of the frames from the number ``start`` on. A decoder's own logits say nothing of a rate."""
     count = min(len(frames), bit_metric.MOST_FRAMES - start)
     if count <= 0 or found.payload is not None or found.logits.shape != frames.bits.shape:
@@ -133,11 +175,12 @@ def _logit_losses(frames: Frames, found: Detection, start: int) -> bit_metric.Lo
     if (origin := frames.channel.origin) is not None:
         # Frames on the same stored realisations are no independent samples.
         numbers = origin.reshape(len(frames), -1)[:count, 0]
-    return bit_metric.losses_of(found.logits[:count], frames.bits[:count], numbers)
+    weights = None if weights is None else weights[:count]
+    return bit_metric.losses_of(found.logits[:count], frames.bits[:count], numbers, weights)
 
 
 def _estimation_errors(
-    module: nn.Module, frames: Frames, found: Detection, ideal: bool
+    module: nn.Module, frames: Frames, found: Detection, ideal: bool, weights: Tensor | None
 ) -> dict[str, Any]:
     """Known data are a bound on ``ideal`` hardware alone."""
     if found.channel is None:
@@ -148,4 +191,5 @@ def _estimation_errors(
         with evaluating(receiver):
             bound = receiver.with_known_data(frames.received, frames.noise_var, frames.bits)
         sums["known_data_error"] = true.squared_distance(bound)
-    return {name: powers.double().sum().item() for name, powers in sums.items()}
+    each = 1 if weights is None else weights.reshape(-1, *[1] * (len(true.batch_shape) - 1))
+    return {name: (powers.double().cpu() * each).sum().item() for name, powers in sums.items()}

@@ -5,8 +5,14 @@ from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
+import numpy as np
+
 #: What a column's name ends in: for the value, and for the ends of its interval.
 ENDS = ("", "_low", "_high")
+#: For weighted frames: the upper end if there is no floor that the run was too short to see.
+NO_FLOOR = "_high_fades"
+# A curve's slope is taken over its last so many decibels, unless others are named.
+SLOPE_SPAN_DB = 10.0
 
 
 class Estimate(NamedTuple):
@@ -77,3 +83,27 @@ def overtaking(
 
     low, high = level("ber_low", "ber_high"), level("ber_high", "ber_low")
     return Estimate(level("ber", "ber").value, low.low, high.high)
+
+
+def without_floor(row: Mapping[str, Any]) -> dict[str, Any]:
+    """With each upper end as it is if there is no floor."""
+    hopeful = (key for key in row if key.endswith(NO_FLOOR))
+    return {**row, **{key.removesuffix("_fades"): row[key] for key in hopeful}}
+
+
+def slope(curve: Sequence[Mapping[str, Any]], rate: str, span: Sequence[float] | None) -> Estimate:
+    """The decades that the rate falls in 10 dB, by least squares over the points with errors.
+
+    A point counts by its own interval, which for weighted frames is the one without a floor.
+    """
+    rows = [without_floor(row) for row in curve if row[f"{rate}_low"]]
+    if span is None and len(rows) > 1:
+        span = min(rows[-1]["snr_db"] - SLOPE_SPAN_DB, rows[-2]["snr_db"]), math.inf
+    if len(rows := [row for row in rows if span and span[0] <= row["snr_db"] <= span[1]]) < 2:
+        return Estimate(None)
+    places = np.array([row["snr_db"] / 10 for row in rows])
+    values, low, high = (np.log10([row[rate + end] for row in rows]) for end in ENDS)
+    weights = (2 / (high - low)) ** 2
+    places -= np.average(places, weights=weights)
+    value, margin = -(weights * places @ values) / (weights @ places**2), weights @ places**2
+    return Estimate(*(float(value + side * margin**-0.5) for side in (0, -1, 1)))

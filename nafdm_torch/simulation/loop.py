@@ -1,5 +1,6 @@
 """The Monte-Carlo loop: every detector on the same frames, each until its own stop."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -7,11 +8,13 @@ from dataclasses import dataclass
 from torch import nn
 
 from nafdm_torch import checks
+from nafdm_torch.analysis.fades import Mixture
 from nafdm_torch.errors import InputError
 from nafdm_torch.link import Link
 from nafdm_torch.receivers.adapter import prepare
 from nafdm_torch.simulation.blocks import Job, Task
 from nafdm_torch.simulation.executors import Executor, LocalExecutor
+from nafdm_torch.simulation.mixtures import chosen_mixture
 from nafdm_torch.simulation.tally import Tally
 
 Tallies = dict[tuple[str, float], Tally]
@@ -22,26 +25,38 @@ class StopRule:
     """A point ends with the block in which it reaches ``frame_errors``, or at ``max_frames``.
 
     With ``skip_after_clean``, a detector that ends a point without an error skips the later ones.
+
+    A ``precision`` takes the place of ``frame_errors``: the point ends once the BER's interval
+    reaches no further above it than this share. Weighted frames always end on a precision, which by
+    default is sqrt(2 / frame_errors). Their interval is then the one without a floor.
     """
 
     frame_errors: int | None = 100
     max_frames: int = 1_000_000
     skip_after_clean: bool = False
+    precision: float | None = None
 
     def __post_init__(self) -> None:
         if self.frame_errors is not None:
             self.frame_errors = checks.whole_number("frame_errors", self.frame_errors, 1)
         self.max_frames = checks.whole_number("max_frames", self.max_frames, 1)
         checks.flag("skip_after_clean", self.skip_after_clean)
+        if self.precision is not None:
+            self.precision = checks.positive_number("precision", self.precision, 1)
 
-    def progress(self, tally: Tally) -> float:
+    def progress(self, tally: Tally, bits_per_frame: int = 1) -> float:
         by_errors = tally.frame_errors / self.frame_errors if self.frame_errors else 0
+        if tally.frame_errors and (self.precision or (tally.weighted and self.frame_errors)):
+            ber, _, _, high = tally.rates(bits_per_frame)
+            wanted = self.precision or math.sqrt(2 / (self.frame_errors or 1))
+            by_errors = (wanted * ber / (high - ber)) ** 2 if high > ber else 1
         return min(1.0, max(by_errors, tally.frames / self.max_frames))
 
     def reached(self, tally: Tally, job: Job) -> bool:
         # Inside a block means that an earlier, lower max_frames cut it; an unbroken run went on.
         between_blocks = job.block_at(tally.frames).start == tally.frames
-        return tally.frames >= self.max_frames or (self.progress(tally) >= 1 and between_blocks)
+        done = between_blocks and self.progress(tally, job.link.payload_bits) >= 1
+        return done or tally.frames >= self.max_frames
 
 
 def simulate(
@@ -83,8 +98,13 @@ def count_errors(
     tallies: Tallies,
     executor: Executor | None,
     on_block: Callable[[float], None] | None,
+    mixtures: dict[float, Mixture] | None = None,
 ) -> None:
-    """The loop of :func:`simulate`, for detectors and points that are checked already."""
+    """The loop of :func:`simulate`, for detectors and points that are checked already.
+
+    If the job has fades, a point goes on with its entry in ``mixtures``, or gets one there.
+    """
+    mixtures = {} if mixtures is None else mixtures
     adapting = {name for name, adapter in job.adapters.items() if adapter.adapts}
     if adapting and not isinstance(executor, LocalExecutor | None):
         raise InputError(
@@ -99,12 +119,14 @@ def count_errors(
             for name in adapting & _owing(job, stop, tallies, names, snr).keys():
                 tallies.pop((name, snr), None)
             while owing := _owing(job, stop, tallies, names, snr):
+                if job.fades is not None and snr not in mixtures:
+                    mixtures[snr] = chosen_mixture(job, snr, names)
                 next_frame = max(next_frame, min(owing.values()))
                 while len(queue) < workers.depth and next_frame < stop.max_frames:
                     block = job.block_at(next_frame)
                     end = min(block.stop, stop.max_frames)
                     spans = {n: (max(at, block.start), end) for n, at in owing.items() if at < end}
-                    task, next_frame = Task(snr, block, spans), block.stop
+                    task, next_frame = Task(snr, block, spans, mixtures.get(snr)), block.stop
                     queue.append((task, workers.submit(task)))
                 # Blocks are taken in order, and work that ran ahead of a stop is dropped.
                 task, result = queue.popleft()

@@ -15,23 +15,28 @@ from torch import nn
 
 from nafdm_torch import checks
 from nafdm_torch.analysis import Baseline, spectral_efficiency, true_spectral_efficiency
+from nafdm_torch.analysis.fades import Mixture
 from nafdm_torch.compat.runs import differences, whole_summary
-from nafdm_torch.detectors.common.weights import identify, is_fallback
+from nafdm_torch.detectors.common.weights import identify, is_fallback, training_of
 from nafdm_torch.errors import InputError, suggest
 from nafdm_torch.files.safe import check_format, check_readable, write_atomically
 from nafdm_torch.files.table_csv import write_csv
 from nafdm_torch.identity.fingerprints import Findings
 from nafdm_torch.link import Link
 from nafdm_torch.simulation.bit_metric import bit_metric_rate
-from nafdm_torch.simulation.crossing import ENDS, Estimate, crossing
+from nafdm_torch.simulation.crossing import ENDS, NO_FLOOR, Estimate, crossing, slope, without_floor
 from nafdm_torch.simulation.notebook import rate_table
 from nafdm_torch.simulation.tally import Tally
+from nafdm_torch.simulation.weighted import TAIL
 
 FORMAT = "nafdm-torch results"
-FORMAT_VERSION = 1
+# A run of plain frames is still written as version 1. An older reader would misread weighted ones.
+FORMAT_VERSION = 2
 FILE_NAME = "results.json"
 CHANNEL_SUMS = ("channel_power", "channel_error", "known_data_error")
-TABLES = ("groups", "streams", "stream_groups", "logit_losses")
+TABLES = ("groups", "streams", "stream_groups", "logit_losses", "weighted", "layers")
+# A point holds only without a floor if one could make its upper end this many times higher.
+HIDDEN_FLOOR = 1.5
 PACKAGES = ("nafdm-torch", "torch", "numpy", "numba", "scipy", "sionna-no-rt", "ray")
 
 
@@ -50,6 +55,8 @@ class Results:
         fingerprint: What the link and the detectors did when they began, if the run is stored.
         multiplications: Real ones a frame, by detector name and SNR, where they could be counted.
         capacity: The channel's, in bits a sample and by SNR, if the baselines were worked out.
+        mixtures: By SNR, if the frames are weighted: each depth of fade with its share of them.
+        theory: What ``theory`` gave beside the baselines, as plain data.
     """
 
     link: dict[str, Any]
@@ -63,6 +70,8 @@ class Results:
     fingerprint: dict[str, Any] = field(default_factory=dict)
     multiplications: dict[tuple[str, float], float] = field(default_factory=dict)
     capacity: dict[float, float] = field(default_factory=dict)
+    mixtures: dict[float, Mixture] = field(default_factory=dict)
+    theory: dict[str, Any] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         points = sorted({snr for _, snr in self.tallies})
@@ -103,10 +112,21 @@ class Results:
     def take_identities(self, detectors: Mapping[str, nn.Module]) -> None:
         self.detectors = {name: identify(detector) for name, detector in detectors.items()}
         self.summary["untrained"] = [name for name, one in detectors.items() if is_fallback(one)]
+        trainings = {name: training_of(one) for name, one in detectors.items()}
+        self.summary["trainings"] = {name: found for name, found in trainings.items() if found}
 
     def is_untrained(self, detector: str) -> bool:
         """Whether it ran on hand-set values, since there were no trained ones to be had."""
         return re.sub(r"_stream\d+$", "", detector) in self.summary.get("untrained", ())
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether fades were drawn more often than they come."""
+        return self.summary.get("sampling") == "fades" and "counted_plainly" not in self.summary
+
+    @property
+    def frames_identity(self) -> dict[str, Any]:
+        return self.link | {"seed": self.seed, "sampling": "fades" if self.is_weighted else "plain"}
 
     def resume(self, folder: Path) -> None:
         """Take over the counts in ``folder``, or refuse if they are another experiment's."""
@@ -119,7 +139,7 @@ class Results:
         before = Results.read(folder)
         counted = {name for name, _ in before.tallies}
         shared = {f"detectors.{name}": name for name in sorted(counted & self.detectors.keys())}
-        found = differences(before.link | {"seed": before.seed}, self.link | {"seed": self.seed})
+        found = differences(before.frames_identity, self.frames_identity)
         for part, name in shared.items():
             found += differences(before.detectors[name], self.detectors[name], part)
         findings = Findings(found)
@@ -134,15 +154,15 @@ class Results:
         self.summary["untrained"] += sorted(filter(before.is_untrained, absent))
         self.detectors, self.tallies = kept | self.detectors, before.tallies
         self.baselines, self.multiplications = before.baselines, before.multiplications
-        self.capacity = before.capacity
+        self.capacity, self.mixtures = before.capacity, before.mixtures
+        theirs = before.summary.get("trainings", {})
+        self.summary["trainings"] |= {name: theirs[name] for name in absent & theirs.keys()}
         if before.summary.get("decoder") == "sionna":
             self.summary["decoder"] = "sionna"
 
     def rows(self) -> list[dict[str, Any]]:
         """One for each detector and point: the columns of ``results.csv``."""
-        order = list(self.detectors)
-        keys = sorted(self.tallies, key=lambda key: (order.index(key[0]), key[1]))
-        return [self._row(name, snr, self.tallies[name, snr]) for name, snr in keys]
+        return [self._row(name, snr, self.tallies[name, snr]) for name, snr in self._in_order()]
 
     def curve(self, detector: str) -> list[dict[str, Any]]:
         return [row for row in self.rows() if row["detector"] == detector]
@@ -177,6 +197,7 @@ class Results:
             },
             baselines=[],
             capacity={},
+            theory={},
             multiplications={
                 (own, snr): value
                 for (name, snr), value in self.multiplications.items()
@@ -185,7 +206,12 @@ class Results:
         )
 
     def crossing(
-        self, detector: str, target: float, axis: str = "snr_db", rate: str = "ber"
+        self,
+        detector: str,
+        target: float,
+        axis: str = "snr_db",
+        rate: str = "ber",
+        floor: bool = True,
     ) -> Estimate:
         """Where a detector's curve first falls to ``target``, with its 95 % interval.
 
@@ -194,12 +220,11 @@ class Results:
             target: An error rate.
             axis: ``"snr_db"`` or ``"ebn0_db"``.
             rate: ``"ber"`` or ``"bler"``.
+            floor: False takes the intervals of weighted frames as they are if there is no floor.
         """
-        if not (rows := self.curve(detector)):
-            known = {name for name, _ in self.tallies}
-            raise InputError(f"the detector {detector} was not run; {suggest(detector, known)}")
+        rows = self._known_curve(detector)
         return crossing(
-            rows,
+            rows if checks.flag("floor", floor) else [without_floor(row) for row in rows],
             checks.positive_number("target", target, 1),
             checks.one_of("axis", axis, ("snr_db", "ebn0_db")),
             checks.one_of("rate", rate, ("ber", "bler")),
@@ -212,10 +237,63 @@ class Results:
         value = self.crossing(detector, target, axis, rate).value
         return math.nan if value is None else value
 
+    def slope(
+        self, detector: str, snr_db: Sequence[float] | None = None, rate: str = "ber"
+    ) -> Estimate:
+        """The decades that a curve falls in 10 dB, with its 95 % interval: its diversity there.
+
+        Args:
+            detector: Its name in the evaluation.
+            snr_db: The first and the last SNR; by default the last 10 dB that have errors.
+            rate: ``"ber"`` or ``"bler"``.
+        """
+        span = None if snr_db is None else checks.span("snr_db", snr_db)
+        rate = checks.one_of("rate", rate, ("ber", "bler"))
+        return slope(self._known_curve(detector), rate, span)
+
+    def layer_rows(self) -> list[dict[str, Any]]:
+        """One for each detector, point and layer, from 1: the columns of ``layers.csv``.
+
+        On a coded link, the BER is that of the coded bits.
+        """
+        bits = round(self.summary["payload_bits"] / self.summary.get("code_rate", 1))
+        rows = []
+        for name, snr in self._in_order():
+            for number in range(len(self.tallies[name, snr].layers)):
+                own = self.tallies[name, snr].of_layer(number)
+                place = {"detector": name, "snr_db": snr, "layer": number + 1, "frames": own.frames}
+                columns = self._rate_columns("ber", own, bits) | self._settling(own, bits)
+                rows.append(place | {"bit_errors": own.bit_errors} | columns)
+        return rows
+
+    def _known_curve(self, detector: str) -> list[dict[str, Any]]:
+        if not (rows := self.curve(detector)):
+            known = {name for name, _ in self.tallies}
+            raise InputError(f"the detector {detector} was not run; {suggest(detector, known)}")
+        return rows
+
+    def _in_order(self) -> list[tuple[str, float]]:
+        order = list(self.detectors)
+        return sorted(self.tallies, key=lambda key: (order.index(key[0]), key[1]))
+
+    def _rate_columns(self, name: str, tally: Tally, bits: int | None) -> dict[str, float]:
+        *usual, hopeful = tally.rates(bits)
+        asked = self.summary.get("sampling") == "fades"
+        return _with_interval(name, usual) | ({name + NO_FLOOR: hopeful} if asked else {})
+
+    def _settling(self, tally: Tally, bits: int) -> dict[str, int]:
+        """The plain frames that would rule out a floor as high as the BER, if one may be hidden."""
+        ber, _, high, hopeful = tally.rates(bits)
+        needed = -math.log(TAIL) / 2 / ber if high > HIDDEN_FLOOR * hopeful else 0
+        return (
+            {"frames_to_settle": round(needed)} if self.summary.get("sampling") == "fades" else {}
+        )
+
     def _row(self, name: str, snr_db: float, tally: Tally) -> dict[str, Any]:
         per_frame, nominal_se = self.summary["payload_bits"], self.summary["nominal_se"]
-        ber = _ber_columns(tally, per_frame)
-        bler, (low, high) = tally.frame_errors / tally.frames, tally.frame_error_interval()
+        ber, bler = (
+            self._rate_columns(*c) for c in (("ber", tally, per_frame), ("bler", tally, None))
+        )
         row = {
             "detector": name,
             "snr_db": snr_db,
@@ -225,7 +303,8 @@ class Results:
             "bit_errors": tally.bit_errors,
             "frame_errors": tally.frame_errors,
             **ber,
-            **_with_interval("bler", (bler, low, high)),
+            **bler,
+            **self._settling(tally, per_frame),
             "nominal_se": nominal_se,
             "effective_se": nominal_se * (1 - ber["ber"]),
             **{key: getattr(tally, key) for key in ("squared_errors", "budget_hits", "seconds")},
@@ -238,9 +317,10 @@ class Results:
         for number in range(count := len(tally.streams)):
             own = tally.of_stream(number)
             row[f"stream{number}_bit_errors"] = own.bit_errors
-            row |= _ber_columns(own, per_frame // count, f"stream{number}_ber")
+            row |= self._rate_columns(f"stream{number}_ber", own, per_frame // count)
         # The rest is in bits a sample.
-        row |= _with_interval("goodput", (1 - bler, 1 - high, 1 - low), self.true_se)
+        arriving = [1 - bler[key] for key in ("bler", "bler_high", "bler_low")]
+        row |= _with_interval("goodput", arriving, self.true_se)
         if tally.logit_losses:
             sent = self.true_se / self.summary.get("code_rate", 1)
             row |= _with_interval("bit_metric_rate", bit_metric_rate(tally.logit_losses), sent)
@@ -268,16 +348,19 @@ class Results:
         rows, baselines = self.rows(), [baseline._asdict() for baseline in self.baselines]
         content = {
             "format": FORMAT,
-            "format_version": FORMAT_VERSION,
+            "format_version": FORMAT_VERSION if self.is_weighted else 1,
             "versions": {name: version for name in PACKAGES if (version := _version(name))},
             **{key: getattr(self, key) for key in ("label", "config", "link", "seed", "summary")},
             "detectors": self.detectors,
             "rows": [row | self._state_of(row) for row in rows],
             "baselines": baselines,
             "fingerprint": self.fingerprint,
+            "mixtures": [{"snr_db": snr, "depths": own} for snr, own in self.mixtures.items()],
+            "theory": self.theory,
         }
         write_atomically(folder / FILE_NAME, json.dumps(content, indent=1) + "\n")
-        for name, table in (("results.csv", rows), ("baselines.csv", baselines)):
+        tables = {"results.csv": rows, "baselines.csv": baselines, "layers.csv": self.layer_rows()}
+        for name, table in (tables | {"exit.csv": self.theory.get("exit", [])}).items():
             if table:
                 write_csv(folder / name, table)
             else:
@@ -296,6 +379,8 @@ class Results:
             results = cls(content["link"], content["seed"], summary, content["detectors"])
             results.label, results.config = content["label"], content["config"]
             results.fingerprint = content.get("fingerprint", {})
+            results.mixtures = {one["snr_db"]: one["depths"] for one in content.get("mixtures", ())}
+            results.theory = content.get("theory", {})
             results.baselines = [Baseline(**row) for row in content["baselines"]]
             for row in content["rows"]:
                 results.tallies[point := (row["detector"], row["snr_db"])] = _tally_of(row)
@@ -324,11 +409,6 @@ def _tally_of(row: dict[str, Any]) -> Tally:
 
 def _with_interval(name: str, values: Sequence[Any], unit: float = 1) -> dict[str, float]:
     return {name + end: unit * value for end, value in zip(ENDS, values, strict=True)}
-
-
-def _ber_columns(tally: Tally, bits_per_frame: int, name: str = "ber") -> dict[str, float]:
-    ber = tally.bit_errors / (tally.frames * bits_per_frame)
-    return _with_interval(name, (ber, *tally.ber_interval(bits_per_frame)))
 
 
 @cache

@@ -18,7 +18,12 @@ from nafdm_torch import checks
 from nafdm_torch.compat import runs as compat
 from nafdm_torch.description import describe_callable
 from nafdm_torch.detectors.common.origin import noted
-from nafdm_torch.detectors.common.weights import StoredDetector, same_shapes, save_detector
+from nafdm_torch.detectors.common.weights import (
+    StoredDetector,
+    same_shapes,
+    save_detector,
+    training_record,
+)
 from nafdm_torch.errors import InputError, ResultWarning
 from nafdm_torch.files.safe import owning
 from nafdm_torch.identity.fingerprints import Findings
@@ -164,6 +169,7 @@ class Fitting:
             kept = best.step if best is not None and self.keep == "best" else steps
             if state := self.keeper.weights if kept != steps else self.keeper.scored:
                 self.module.load_state_dict(state)
+            noted(self.module.detector, training=training_record(self._trained_for(kept)))
             weights = self._write_weights(folder / WEIGHTS, kept) if folder and first else None
         if first and (setback := self.keeper.setback(self.keep)):
             warnings.warn(setback, ResultWarning, stacklevel=3)
@@ -174,7 +180,7 @@ class Fitting:
     def _note_training(self) -> None:
         detector = self.module.detector
         for layer in (layer for layer in detector.modules() if "_origin" in vars(layer)):
-            noted(layer, file=None, transmitter="")
+            noted(layer, file=None, transmitter="", training=None)
         noted(detector, trained=True, folder=self.folder and self.folder.resolve())
 
     def _open(self, folder: Path, overwrite: bool) -> None:
@@ -289,15 +295,18 @@ class Fitting:
             before = StoredDetector.read(path).trained_for.get("training", {})
             if (before.get("steps"), before.get("kept_step", steps)) == (steps, kept):
                 return path
-        module, link = self.module, self.module.link
+        link = self.module.link
+        if "points" in link.transmitter.learning():
+            link.constellation.save(path.with_name(POINTS))
+        save_detector(self.module.detector, path, self._trained_for(kept), link)
+        return path
+
+    def _trained_for(self, kept: int) -> dict[str, Any]:
+        module, steps = self.module, self.saver.step
         parts = ("data", "optimizer", "schedule", "loss", "seed", "trainer")
         recipe = {key: self.description[key] for key in parts} | {"steps": steps, "kept_step": kept}
         ranges = {f"{PARTS[key]}.{key}": list(ends) for key, ends in module.data.ranges.items()}
-        facts = {"training": recipe, "ranges": ranges}
-        if "points" in link.transmitter.learning():
-            link.constellation.save(path.with_name(POINTS))
-        save_detector(module.detector, path, link.describe() | facts, link)
-        return path
+        return module.link.describe() | {"training": recipe, "ranges": ranges}
 
 
 def _listed(given: Any) -> list[Any]:

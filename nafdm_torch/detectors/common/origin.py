@@ -17,6 +17,7 @@ class Origin(NamedTuple):
         trained: Whether this process has trained it, and in which ``folder``.
         made_by: The class method that built it, if any, and the ``options`` that it was given.
         fallback: The digest of its values, if they are hand-set ones in place of trained ones.
+        training: The seed of its training, and a digest of all the other settings.
     """
 
     file: Path | None = None
@@ -26,6 +27,7 @@ class Origin(NamedTuple):
     made_by: str = ""
     options: dict[str, Any] | None = None
     fallback: str = ""
+    training: dict[str, Any] | None = None
 
 
 def origin_of(module: nn.Module) -> Origin:

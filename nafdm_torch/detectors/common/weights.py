@@ -17,10 +17,10 @@ from nafdm_torch import checks
 from nafdm_torch.channels import Antennas
 from nafdm_torch.channels.stored import share_realisations
 from nafdm_torch.constellation import QAM, Constellation
-from nafdm_torch.description import briefly, differences, layout_digest, locate, plain
+from nafdm_torch.description import briefly, differences, layout_digest, locate, plain, without_keys
 from nafdm_torch.detectors.common import blueprints
 from nafdm_torch.detectors.common.origin import Network, noted, origin_of
-from nafdm_torch.digests import tensor_digest
+from nafdm_torch.digests import digest, tensor_digest
 from nafdm_torch.errors import InputError, LinkMismatchWarning, ResultWarning, no_effect
 from nafdm_torch.files.tensors import read_tensors, write_tensors
 from nafdm_torch.hardware import Hardware
@@ -58,6 +58,19 @@ def is_fallback(module: nn.Module) -> bool:
     """Whether any layer of it still has such values."""
     digests = ((one, origin_of(one).fallback) for one in module.modules())
     return any(digest and digest == _own_digest(one) for one, digest in digests)
+
+
+def training_record(trained_for: Mapping[str, Any]) -> dict[str, Any] | None:
+    """What tells trainings that differ in their seed alone. Learned values are left out."""
+    if "seed" not in (recipe := trained_for.get("training", {})):
+        return None
+    settings = without_keys(plain(dict(trained_for)), ("seed", "kept_step", "values"))
+    return {"seed": recipe["seed"], "settings": digest(settings)}
+
+
+def training_of(detector: nn.Module) -> dict[str, Any] | None:
+    """The :func:`training_record` of the outermost layer that has one."""
+    return next(filter(None, (origin_of(layer).training for layer in detector.modules())), None)
 
 
 def _own_digest(module: nn.Module) -> str:
@@ -165,7 +178,7 @@ class StoredDetector:
             cause = changed or "another size or class"
             raise InputError(f"the weights in {self.path} do not fit: trained with {cause}")
         detector.load_state_dict(state, strict=False)
-        noted(detector, file=self.path)
+        noted(detector, file=self.path, training=training_record(self.trained_for))
 
     def warn_if_away(self, link: dict[str, Any]) -> None:
         """Warn where the described link differs from the one of the training."""
