@@ -17,7 +17,8 @@ def main() -> None:
     parser.add_argument(
         "-x",
         default="snr_db",
-        help="snr_db or ebn0_db; a swept key, such as waveform.alpha; or time or operations",
+        help="snr_db or ebn0_db; a swept key, such as waveform.alpha; time or operations; "
+        "or for one run layer, or prior for its EXIT chart",
     )
     parser.add_argument(
         "-y",
@@ -34,6 +35,8 @@ def main() -> None:
         at.add_argument(f"--target-{rate}", type=float, metavar="RATE", help=text)
     parser.add_argument("--detectors", nargs="+", help="only these")
     parser.add_argument("--streams", action="store_true", help="a curve for each stream")
+    text = "keep apart the runs, and the trainings, that differ in their seed alone"
+    parser.add_argument("--no-pool", dest="pool", action="store_false", help=text)
     parser.add_argument("--title", default="")
     parser.add_argument("--style", help="ieee for a column of 3.5 in, or a style of Matplotlib")
     arguments = parser.parse_args()

@@ -11,13 +11,14 @@ from matplotlib.colors import to_hex
 from nafdm_torch.errors import InputError
 from nafdm_torch.files.arrays import Format, read_arrays, write_arrays
 from nafdm_torch.files.safe import write_atomically
-from nafdm_torch.reporting.curves import Curve, Panel, Point
+from nafdm_torch.reporting.curves import Curve, Panel, Point, floor_words
 from nafdm_torch.reporting.settings import all_keys
 from nafdm_torch.reporting.style import tex_literal
 
 TEX_HEADER = r"% Needs \usepackage{pgfplots}. A hollow triangle is a 95 % bound without errors."
 MARKS = {"o": "*", "s": "square*", "D": "diamond*", "^": "triangle*", "P": "+", "X": "x"}
 DASHES = {"-": "solid", "--": "dashed", ":": "dotted", "-.": "dashdotted", "": "only marks"}
+RING = "only marks, mark=o, mark size=4pt"
 # MATLAB's format 5 takes no longer name.
 MAX_FIELD_LENGTH = 31
 
@@ -47,7 +48,7 @@ def write_mat(path: Path, panel: Panel) -> None:
     columns += [panel.x] * (panel.x in texts)
     labels = dict(zip(("xlabel", "ylabel"), panel.axis_labels, strict=True))
     records = []
-    for label, own, _ in panel.curves:
+    for label, own, *_ in panel.curves:
         record: dict[str, Any] = {"label": label, "detector": own[0]["detector"], **labels}
         for key in columns:
             cells = [[row.get(key, np.nan)] for row in own]
@@ -87,13 +88,15 @@ def write_pgfplots(path: Path, panel: Panel) -> None:
         name, colour = f"curve{index}", to_hex(curve.style["color"])[1:].upper()
         lines.append(rf"\definecolor{{{name}}}{{HTML}}{{{colour}}}")
         plots += _plots(curve, name, panel.points(curve))
+    if most := max(point.to_settle for curve in panel.curves for point in panel.points(curve)):
+        plots += [rf"\addlegendimage{{{RING}}}", rf"\addlegendentry{{{floor_words(most)}}}"]
     lines += ["\\begin{axis}[\n  " + ",\n  ".join(options) + "]", *plots]
     write_atomically(path, "\n".join([*lines, r"\end{axis}", r"\end{tikzpicture}", ""]))
 
 
 def _plots(curve: Curve, colour: str, points: Sequence[Point]) -> list[str]:
     dash = DASHES.get(curve.style.get("linestyle", "-"), "solid")
-    mark = MARKS.get(curve.style["marker"], "pentagon*")
+    mark = MARKS.get(curve.style["marker"], "pentagon*" if curve.style["marker"] else "none")
     look = f"{colour}, {dash}, mark={mark}, mark options={{solid}}"
     entry = rf"\addlegendentry{{{tex_literal(curve.label)}}}"
     lines = []
@@ -104,10 +107,12 @@ def _plots(curve: Curve, colour: str, points: Sequence[Point]) -> list[str]:
         bars = "error bars/.cd, y dir=both, y explicit, error mark=none, error bar style={solid}"
         lines += [rf"\addplot[{look}, {bars}]", "  table[y error minus=minus, y error plus=plus] {"]
         lines.append("  x y minus plus")
-        for x, y, low, high, _ in points:
+        for x, y, low, high, *_ in points:
             cells = "nan 0 0" if np.isnan(y) else f"{y:.6e} {y - low:.6e} {high - y:.6e}"
             lines += [] if np.isnan(x) else [f"  {x:g} {cells}"]
         lines += ["};", entry]
+    if rings := " ".join(f"({p.x:g},{p.y:.6e})" for p in points if p.to_settle and p.y == p.y):
+        lines.append(rf"\addplot[{colour}, {RING}, forget plot] coordinates {{{rings}}};")
     if bounds := " ".join(f"({point.x:g},{point.high:.6e})" for point in points if point.clean):
         look = f"{colour}, only marks, mark=triangle, mark size=3pt, mark options={{rotate=180}}"
         plot = rf"\addplot[{look}{', forget plot' if lines else ''}] coordinates {{{bounds}}};"

@@ -27,9 +27,10 @@ from nafdm_torch.reporting.style import (
     set_by_user,
     styled,
 )
+from nafdm_torch.reporting.tables import short
 from nafdm_torch.reporting.wording import run_label
 from nafdm_torch.simulation import Results
-from nafdm_torch.simulation.crossing import ENDS
+from nafdm_torch.simulation.crossing import ENDS, without_floor
 from nafdm_torch.simulation.results import stream_name
 
 # Tells detectors apart where the colour stands for the run.
@@ -40,6 +41,7 @@ DASHES: tuple[dict[str, Any], ...] = (
 # Panels that would be narrower than this many inches go one above the other.
 NARROWEST_PANEL = 3.0
 UPPER_BOUND: dict[str, Any] = {"marker": "v", "markerfacecolor": "none", "linestyle": ""}
+RING: dict[str, Any] = {"marker": "o", "markerfacecolor": "none", "linestyle": "", "alpha": 0.6}
 BASELINE_DASHES = ("--", ":", "-.", (0, (6, 2, 1, 2, 1, 2)))
 
 WHO_HAS = {
@@ -51,21 +53,30 @@ SAME_CAPACITY = 0.1
 
 
 class Curve(NamedTuple):
-    """Rows of ``results.csv`` under a label, with Matplotlib's keywords for their line."""
+    """Rows of ``results.csv`` under a label, with Matplotlib's keywords for their line.
+
+    With ``band``, the rows' low and high ends are a range that is shaded, and not bars.
+    """
 
     label: str
     rows: Sequence[Mapping[str, Any]]
     style: Mapping[str, Any]
+    band: bool = False
 
 
 class Point(NamedTuple):
-    """Where a row is drawn, with NaN for what it lacks. A ``clean`` one had no errors."""
+    """Where a row is drawn, with NaN for what it lacks. A ``clean`` one had no errors.
+
+    If it holds only without a floor, its bar is that without one, and ``to_settle`` plain frames
+    would tell.
+    """
 
     x: float
     y: float
     low: float
     high: float
     clean: bool
+    to_settle: int = 0
 
 
 class Panel(NamedTuple):
@@ -125,22 +136,29 @@ class Panel(NamedTuple):
         points, edges = [], self.snr_range
         for row in curve.rows:
             x = self.categories.index(row[self.x]) + shift if self.categories else row[self.x]
-            y, low, high = (row.get(self.y + end, np.nan) for end in ENDS)
+            to_settle = row.get("frames_to_settle", 0) * (self.y in (*RATES, *SNR_AXES))
+            shown = without_floor(row) if to_settle else row
+            y, low, high = (shown.get(self.y + end, np.nan) for end in ENDS)
             if edges:
                 low, high = max(low, edges[0]), min(high, edges[1])
             clean = self.y in RATES and not y
-            points.append(Point(x, np.nan if clean else y, low, high, clean))
+            points.append(Point(x, np.nan if clean else y, low, high, clean, to_settle))
         return points
 
 
 def draw_curve(axes: Axes, curve: Curve, points: Sequence[Point]) -> Line2D:
     """With 95 % bars. A point without errors is no point of the line, but an upper bound."""
-    x, y, low, high, clean = (np.array([getattr(p, f) for p in points]) for f in Point._fields)
+    x, y, low, high, clean, to_settle = map(np.array, zip(*points, strict=True))
     (line,) = axes.plot(x, y, label=literal(curve.label), **curve.style)
     if not np.isnan(high).all():
         seen, colour = ~np.isnan(y), line.get_color()
         width, size = 0.65 * line.get_linewidth(), 1.5 * line.get_markersize()
-        axes.vlines(x[seen], low[seen], high[seen], color=colour, linewidth=width)
+        if curve.band:
+            axes.fill_between(x, low, high, color=colour, alpha=0.2, linewidth=0)
+        else:
+            axes.vlines(x[seen], low[seen], high[seen], color=colour, linewidth=width)
+        if (doubtful := to_settle > 0).any():
+            axes.plot(x[doubtful], y[doubtful], color=colour, markersize=1.5 * size, **RING)
         axes.plot(x[clean], high[clean], color=colour, markersize=size, **UPPER_BOUND)
     return line
 
@@ -165,13 +183,25 @@ def draw_panel(axes: Axes, panel: Panel, results: Results | None = None) -> dict
         # The range follows the estimates: the bar of a single error reaches decades lower.
         lowest = min(point.high if point.clean else point.y for point in rates)
         axes.set_ylim(lowest / 3, min(1.2, 2.5 * max(point.high for point in rates)))
-    if results is not None and panel.y == "ber":
+    if results is not None and panel.y == "ber" and panel.x in SNR_AXES:
         legend |= _draw_baselines(axes, results, panel.x)
     if any(point.clean for point in points):
         marker = Line2D([], [], color=rcParams["text.color"], **UPPER_BOUND)
         legend["No errors: 95 % upper bound"] = marker
+    if most := max(point.to_settle for point in points):
+        size = 2.25 * rcParams["lines.markersize"]
+        legend[floor_words(most)] = Line2D(
+            [], [], color=rcParams["text.color"], markersize=size, **RING
+        )
+    if panel.y == "extrinsic":
+        least = min(row["extrinsic"] for row in panel.rows if "snr_db" in row)
+        axes.set(xlim=(0, 1.005), ylim=(max(0, least - 0.2), 1.005))
     finish(axes, *panel.axis_labels, panel.title)
     return legend
+
+
+def floor_words(frames: int) -> str:
+    return f"Holds if there is no floor: up to {short(frames, 0)} plain frames would settle it"
 
 
 def _mark_x_axis(axes: Axes, panel: Panel) -> None:

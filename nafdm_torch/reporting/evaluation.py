@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from nafdm_torch.files.safe import write_atomically
-from nafdm_torch.reporting.curves import plot_results, plot_streams
-from nafdm_torch.reporting.style import save
+from nafdm_torch.reporting.curves import plot_panels, plot_results, plot_streams
+from nafdm_torch.reporting.style import detector_label, save
 from nafdm_torch.reporting.tables import closing_tables, notes
+from nafdm_torch.reporting.views import exit_panel, layer_panel
 from nafdm_torch.simulation import Results
 
 
@@ -22,10 +23,19 @@ def report(results: Results, folder: Path, targets: Sequence[float], axis: str) 
     figure = plot_results(results, axis)
     save(figure, folder / "ber")
     save(plot_results(results, axis, "effective_se"), folder / "se", ["png"])
-    if results.num_streams > 1:
-        save(plot_streams(results, axis), folder / "streams", ["png"])
-    else:
-        (folder / "streams.png").unlink(missing_ok=True)
+    names, title = list(results.detectors), results.summary["title"]
+    layered = dict.fromkeys(row["detector"] for row in results.layer_rows() if row["layer"] > 1)
+    each = [layer_panel(results, [name])._replace(title=detector_label(name)) for name in layered]
+    views = {
+        "streams": results.num_streams > 1 and plot_streams(results, axis),
+        "layers": each and plot_panels(each, title),
+        "exit": "exit" in results.theory and plot_panels([exit_panel(results, names)], title),
+    }
+    for name, view in views.items():
+        if view:
+            save(view, folder / name, ["png"])
+        else:
+            (folder / f"{name}.png").unlink(missing_ok=True)
 
     # The events follow from the results, so those of an earlier, shorter run would only confuse.
     events = folder / "tensorboard" / "evaluation"

@@ -22,7 +22,9 @@ from nafdm_torch.reporting.curves import (
     plot_panels,
     stream_curves,
 )
+from nafdm_torch.reporting.legends import run_words
 from nafdm_torch.reporting.readings import reading
+from nafdm_torch.reporting.seeds import band, pooled, shared_name, training_kind, training_sets
 from nafdm_torch.reporting.settings import all_keys
 from nafdm_torch.reporting.study import study
 from nafdm_torch.reporting.style import (
@@ -32,13 +34,14 @@ from nafdm_torch.reporting.style import (
     StyledFigure,
     add_legend,
     detector_label,
+    distinct_colours,
     fit_legend,
     line_style,
     save,
     set_by_user,
     styled,
 )
-from nafdm_torch.reporting.wording import run_label
+from nafdm_torch.reporting.views import VIEWS
 from nafdm_torch.simulation.results import FILE_NAME, Results, stream_name
 
 Run = Results | str | os.PathLike[str]
@@ -62,6 +65,7 @@ def plot(
     target_ber: float | None = None,
     target_bler: float | None = None,
     streams: bool = False,
+    pool: bool = True,
 ) -> Axes:
     """Draw curves with their 95 % bars, under your rcParams, and return the axes.
 
@@ -69,7 +73,8 @@ def plot(
         results: A run or its folder; a list of them; or a dict of them by their labels.
         ax: Where to draw. By default a new pyplot figure, whose PDFs have no Type 3 fonts.
         x: ``"snr_db"`` or ``"ebn0_db"``; a key that the runs differ in, such as
-            ``"waveform.alpha"``; or a cost, ``"time"`` or ``"operations"``.
+            ``"waveform.alpha"``; or a cost, ``"time"`` or ``"operations"``. For one run also
+            ``"layer"``, or ``"prior"`` for its EXIT chart.
         y: ``"ber"``, ``"bler"``, ``"effective_se"``, ``"nmse"``, ``"bit_metric_rate"``,
             ``"goodput"`` or a cost. Against a key or a cost also ``"snr_db"`` or ``"ebn0_db"``,
             which is read at an error rate.
@@ -82,15 +87,21 @@ def plot(
         target_ber: Plot the SNR at which the BER falls to this; 1e-3 if only ``y`` asks for an SNR.
         target_bler: Likewise, for the block error rate.
         streams: A curve for each stream, in place of one for all together.
+        pool: Runs that differ in their seed alone give one curve, and trainings that do give a
+            median and a band. Runs in a dict stay apart.
     """
-    runs = labelled(results)
+    as_named = isinstance(results, Mapping)
+    pool = checks.flag("pool", pool) and not as_named and x != "seed"
+    runs = pooled(labelled(results)) if pool else labelled(results)
     alone = not checks.flag("streams", streams) and len(runs) == 1 and x in SNR_AXES
     only = next(iter(runs.values())) if baselines and alone else None
     at = {"snr_db": snr_db, "ebn0_db": ebn0_db}
     targets = {"target_ber": target_ber, "target_bler": target_bler}
     fixed = style is None and set_by_user("figure.figsize")
     with styled(style):
-        panel = panel_of(runs, len(runs) > 1, x, y, detectors, streams, **at, **targets)
+        panel = panel_of(
+            runs, len(runs) > 1, x, y, detectors, streams, as_named, pool, **at, **targets
+        )
         panel = panel._replace(title=title)
         if ax is not None:
             add_legend(ax, draw_panel(ax, panel, only))
@@ -111,7 +122,7 @@ def plot(
 
 
 def write_overlay(
-    places: list[Path], output: Path, title: str, style: str | None, **what: Any
+    places: list[Path], output: Path, title: str, style: str | None, pool: bool = True, **what: Any
 ) -> Path:
     """Plot the runs in ``places``, and write ``output`` with each of the endings.
 
@@ -123,10 +134,11 @@ def write_overlay(
     _, _, csv, mat, tex = (output.with_name(output.name + ending) for ending in ENDINGS)
     for path in (mat, tex):
         curve_files.check_replaceable(path)
-    runs = labelled(places)
+    pool = pool and what["x"] != "seed"
+    runs = pooled(labelled(places)) if pool else labelled(places)
     with styled(style):
         named = len(runs) > 1 or any(run.label for run in runs.values())
-        panel = panel_of(runs, named, **what)
+        panel = panel_of(runs, named, bands=pool, **what)
     save(plot_panels([panel], title, style=style), output)
     write_csv(csv, panel.rows)
     curve_files.write_mat(mat, panel)
@@ -141,6 +153,8 @@ def panel_of(
     y: str,
     detectors: Sequence[str] | None,
     streams: bool,
+    as_named: bool = False,
+    bands: bool = False,
     **at: Any,
 ) -> Panel:
     """An overlay if ``x`` is an SNR; else a study, which reads each curve ``at`` some place."""
@@ -152,6 +166,11 @@ def panel_of(
     if streams:
         runs, names = _by_stream(runs, names)
     given = {name: value for name, value in at.items() if value is not None}
+    if x in VIEWS:
+        if len(runs) > 1 or given.keys() - {"snr_db"}:
+            raise InputError(f"x={x} shows one run, at all its points or at those of snr_db")
+        points = checks.snr_points("snr_db", given["snr_db"]) if given else None
+        return VIEWS[x](next(iter(runs.values())), names, points)
     if x not in SNR_AXES:
         return study(runs, names, x, reading(list(runs.values()), y, given))
     if given or y in (*SNR_AXES, *COSTS):
@@ -160,7 +179,7 @@ def panel_of(
     if streams and len(runs) == 1:
         (run,) = whole.values()
         return Panel(stream_curves(run, _chosen(whole, detectors)), x, y).measured()
-    return Panel(overlay(runs, names, name_runs), x, y).measured()
+    return Panel(overlay(runs, names, name_runs, as_named, y if bands else None), x, y).measured()
 
 
 def _by_stream(
@@ -216,21 +235,41 @@ def _by_value(path: Path) -> list[Any]:
 
 
 def overlay(
-    runs: dict[str, Results], wanted: Sequence[str] | None, name_runs: bool = True
+    runs: dict[str, Results],
+    wanted: Sequence[str] | None,
+    name_runs: bool = True,
+    as_named: bool = True,
+    bands_of: str | None = None,
 ) -> list[Curve]:
-    """A colour for each run, and a marker and a dash for each detector."""
-    words = _in_words(runs)
-    return [
-        Curve(
-            (f"{words[label]}: " if name_runs and words[label] else "")
-            + detector_label(name, results.is_untrained(name)),
-            [row | {"label": label} for row in rows],
-            dashed_style(dash, index) if len(runs) > 1 else line_style(dash),
+    """A colour for each run, and a marker and a dash for each detector.
+
+    ``bands_of`` is the column in which trainings that differ in their seed give a band.
+    """
+    words, names = run_words(runs, as_named), _chosen(runs, wanted)
+    drawn = [(key, name) for key, run in runs.items() for name in names if run.curve(name)]
+    kinds = [training_kind(runs[key], name) if bands_of else None for key, name in drawn]
+    sets = training_sets(kinds)
+    # The first curve of a band stands for it, and the others' runs need no name or colour.
+    shown = {key: runs[key] for key in dict.fromkeys(drawn[first][0] for first, *_ in sets)}
+    if len(shown) < len(runs):
+        words = run_words(shown, as_named) if len(shown) > 1 else {}
+    colours, curves = dict(zip(shown, distinct_colours(len(shown)), strict=True)), []
+    for members in (tuple(drawn[index] for index in own) for own in sets):
+        (key, name), dash = members[0], names.index(members[0][1])
+        style = line_style(dash)
+        if len(shown) > 1:
+            # A single detector leaves the marker free to tell the runs apart too.
+            style = line_style(list(shown).index(key)) if len(names) == 1 else dashed_style(dash)
+            style |= {"color": colours[key]}
+        start = f"{text}: " if name_runs and (text := words.get((key, name))) else ""
+        label = start + detector_label(
+            shared_name([own for _, own in members]), runs[key].is_untrained(name)
         )
-        for index, (label, results) in enumerate(runs.items())
-        for dash, name in enumerate(_chosen(runs, wanted))
-        if (rows := results.curve(name))
-    ]
+        each = [[row | {"label": run} for row in runs[run].curve(own)] for run, own in members]
+        curves.append(
+            band(label, each, style, bands_of or "") if each[1:] else Curve(label, each[0], style)
+        )
+    return curves
 
 
 def _chosen(runs: dict[str, Results], wanted: Sequence[str] | None) -> Sequence[str]:
@@ -238,15 +277,3 @@ def _chosen(runs: dict[str, Results], wanted: Sequence[str] | None) -> Sequence[
     for name in set(wanted or ()) - set(known):
         raise InputError(f"no run has the detector {name}; {suggest(name, known)}")
     return wanted or known
-
-
-def _in_words(runs: dict[str, Results]) -> dict[str, str]:
-    """What a legend calls each run. Labels stay as they are if their words would be alike."""
-    words = {
-        label: run_label(run) + label.removeprefix(run.label)
-        if label.startswith(run.label)
-        else label
-        for label, run in runs.items()
-    }
-    curves = [(words[label], name) for label, run in runs.items() for name in run.detectors]
-    return words if len(set(curves)) == len(curves) else {label: label for label in runs}

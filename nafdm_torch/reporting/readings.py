@@ -9,9 +9,9 @@ import numpy as np
 from nafdm_torch import checks
 from nafdm_torch.errors import InputError
 from nafdm_torch.reporting.style import AXIS_LABELS, COSTS, RATES, SNR_AXES
-from nafdm_torch.reporting.tables import Row, short
+from nafdm_torch.reporting.tables import Row, frames_to_settle, short
 from nafdm_torch.simulation import Results
-from nafdm_torch.simulation.crossing import crossing
+from nafdm_torch.simulation.crossing import crossing, without_floor
 
 NAMES = {"snr_db": "SNR", "ebn0_db": "$E_b/N_0$"}
 DEFAULT_TARGET = 1e-3
@@ -59,10 +59,12 @@ class AtRate:
 
     def read(self, rows: Sequence[Row], point: float | None) -> Row:
         """Its value is NaN where the points only bound it. Costs are those at the crossing."""
-        value, low, high = crossing(rows, self.target, self.y, self.rate)
+        value, low, high = crossing([*map(without_floor, rows)], self.target, self.y, self.rate)
         value = np.nan if value is None else value
         row = {"detector": rows[0]["detector"], f"target_{self.rate}": self.target}
         row |= {self.y: value, f"{self.y}_low": low, f"{self.y}_high": high}
+        if "frames_to_settle" in rows[0]:
+            row["frames_to_settle"] = frames_to_settle(rows, self.target, self.rate)
         for cost in COSTS:
             if known := [(each[self.y], each[cost]) for each in rows if cost in each]:
                 places, costs = zip(*known, strict=True)

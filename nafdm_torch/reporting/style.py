@@ -98,6 +98,9 @@ AXIS_LABELS = {
     "num_subcarriers": "Subcarriers, $N$",
     "multiplications": "Real multiplications per frame",
     "seconds_per_frame": "Time per frame (s)",
+    "layer": "Layer",
+    "prior": "Information in the detector's prior (bits)",
+    "extrinsic": "Extrinsic information of the detector (bits)",
     "ber": "Bit error rate",
     "bler": "Block error rate",
     "nmse": "NMSE of the channel",
@@ -147,6 +150,8 @@ def line_style(index: int) -> dict[str, Any]:
     """The user's cycle of colours if there is one, else ours; and a marker."""
     cycle = list(matplotlib.rcParams["axes.prop_cycle"]) if set_by_user("axes.prop_cycle") else [{}]
     ours = {"color": COLOURS[index % len(COLOURS)], "marker": MARKERS[index % len(MARKERS)]}
+    # Once the colours repeat, the dash helps the marker to tell two curves apart.
+    ours |= {"linestyle": "-."} if index // len(COLOURS) % 2 else {}
     return ours | cycle[index % len(cycle)]
 
 

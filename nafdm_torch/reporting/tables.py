@@ -11,9 +11,9 @@ from rich.table import Table as RichTable
 from rich.text import Text
 
 from nafdm_torch.simulation import Results
-from nafdm_torch.simulation.crossing import crossing
 
 REFERENCE = "soft_id"
+MARK = "*"
 UNITS = {"snr_db": "SNR", "ebn0_db": "Eb/N0"}
 
 Row = dict[str, Any]
@@ -37,9 +37,9 @@ class Table(NamedTuple):
         return table
 
 
-def short(number: float) -> str:
+def short(number: float, decimals: int = 2) -> str:
     """``1e-4`` for 0.0001."""
-    mantissa, exponent = f"{number:.2e}".split("e")
+    mantissa, exponent = f"{number:.{decimals}e}".split("e")
     return f"{float(mantissa):g}e{int(exponent)}"
 
 
@@ -55,16 +55,28 @@ def closing_tables(results: Results, targets: Sequence[float], axis: str) -> lis
         title = "NMSE of the channel, dB (with known data)"
         tables.append(_by_point(title, estimated, axis, _nmse_text))
     for target in targets:
-        needed = {name: crossing(rows, target, axis) for name, rows in curves.items()}
+        needed = {name: results.crossing(name, target, axis, floor=False) for name in curves}
         header = ["Detector", f"{unit} dB (95 %)"]
-        lines = [[name, estimate.text()] for name, estimate in needed.items()]
+        lines = [
+            [name, estimate.text() + MARK * bool(frames_to_settle(curves[name], target))]
+            for name, estimate in needed.items()
+        ]
         if REFERENCE in needed:
             header.append("Gain over soft ID, dB")
             for line, (name, estimate) in zip(lines, needed.items(), strict=True):
                 gain = needed[REFERENCE].minus(estimate)
                 line.append("" if name == REFERENCE else gain.text(interval=False))
         tables.append(Table(f"{unit} at BER {short(target)}", header, lines))
+    if results.is_weighted or "diversity_order" in results.theory:
+        lines = [[name, results.slope(name).text(".2f")] for name in curves]
+        header = ["Detector", "Decades in 10 dB (95 %)"]
+        tables.append(Table("Slope of the BER over its last 10 dB", header, lines))
     return tables
+
+
+def frames_to_settle(curve: Sequence[Row], target: float, rate: str = "ber") -> int:
+    """Those of the first point at or under ``target``, on which a crossing rests."""
+    return next((row.get("frames_to_settle", 0) for row in curve if row[rate] <= target), 0)
 
 
 def _by_point(
@@ -88,7 +100,10 @@ def _stream_table(curves: dict[str, list[Row]], count: int, axis: str) -> Table:
 
 
 def _rate_text(row: Row, rate: str) -> str:
-    return f"{row[rate]:.2e}" if row[rate] else f"<{row[f'{rate}_high']:.1e}"
+    if not row[rate]:
+        return f"<{row[f'{rate}_high']:.1e}"
+    frames = row.get("frames_to_settle")
+    return f"{row[rate]:.2e}" + (f"{MARK} ({short(frames, 0)})" if frames else "")
 
 
 def _nmse_text(row: Row) -> str:
@@ -103,6 +118,15 @@ def notes(results: Results) -> list[str]:
         f"efficiency {results.summary['nominal_se']:.3f} bit/s/Hz: it credits a bandwidth of "
         "alpha, but a sampled chirp fills the whole band."
     ]
+    if reason := results.summary.get("counted_plainly"):
+        lines.append(f"The frames are plain, and not weighted: {reason}.")
+    if any(row.get("frames_to_settle") for row in results.rows()):
+        lines.append(
+            f"A value with {MARK} holds only if there is no error floor, which weighted fades can "
+            "miss. In brackets are the plain frames that would settle it."
+        )
+    if (order := results.theory.get("diversity_order")) is not None:
+        lines.append(f"The least rank of an error pattern gives ML the diversity order {order}.")
     for name in filter(results.is_untrained, results.detectors):
         lines.append(f"{name} is untrained: it had no weights for this link.")
     for row in results.rows():

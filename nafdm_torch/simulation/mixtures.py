@@ -10,8 +10,9 @@ from nafdm_torch.simulation.blocks import Job
 from nafdm_torch.streams import TRIAL_KEY, Stream, generator_for, network_seed
 
 FEWEST_FRAMES, MOST_FRAMES = 256, 2048
-# A trial misses rare errors in shallow fades. This share is spread over the depths to meet those.
-SPREAD_SHARE = 0.15
+# A trial misses the rare errors in shallower fades, which weigh much. So each depth's share runs on
+# to the shallower ones, falling by the first factor, and the second part of it goes evenly to all.
+TAPER, EVEN_PART = 0.55, 0.05
 STEPS = 60
 
 
@@ -20,7 +21,7 @@ def chosen_mixture(job: Job, snr_db: float, names: Sequence[str]) -> Mixture:
     """The one with which these detectors together need the fewest frames for any precision."""
     assert job.fades is not None
     even, key = job.fades.even_mixture(snr_db), snr_db + TRIAL_KEY
-    total = min(MOST_FRAMES, max(FEWEST_FRAMES, job.largest_block))
+    total = min(MOST_FRAMES, max(FEWEST_FRAMES, job.largest_block // 4))
     size, densities, errors = min(total, job.largest_block), [], []
     for number in range(total // size):
         given = job.fades.draw(size, even, generator_for(Stream.ANALYSIS, job.seed, number, key))
@@ -49,8 +50,10 @@ def _best_shares(densities: np.ndarray, errors: np.ndarray, drawn: np.ndarray) -
     for _ in range(STEPS):
         free *= np.sqrt(moments / (densities @ (plain + (1 - PLAIN_SHARE) * free)) ** 2 @ densities)
         free /= free.sum()
-    spread = np.arange(len(free)) <= np.flatnonzero(free > free.max() / 10)[-1]
-    shares = (1 - PLAIN_SHARE - SPREAD_SHARE) * free + SPREAD_SHARE * spread / spread.sum()
+    number = np.arange(len(free))
+    tapered, even = np.triu(TAPER ** abs(number - number[:, None])), np.tri(len(free)).T
+    spread = (1 - EVEN_PART) * tapered / tapered.sum(0) + EVEN_PART * even / even.sum(0)
+    shares = (1 - PLAIN_SHARE) * spread @ free
     # Down, so that the plain share does not fall under its bound.
     shares = np.floor(1e3 * shares) / 1e3
     shares[0] = round(1 - shares[1:].sum(), 3)

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from html import escape
 from typing import Any
 
-from nafdm_torch.simulation.crossing import ENDS
+from nafdm_torch.simulation.crossing import ENDS, without_floor
 
 
 def rate_table(rows: Sequence[Mapping[str, Any]], rate: str, title: str) -> str:
@@ -22,6 +22,9 @@ def rate_table(rows: Sequence[Mapping[str, Any]], rate: str, title: str) -> str:
 
 
 def _cell(row: Mapping[str, Any], rate: str) -> str:
+    if frames := row.get("frames_to_settle"):
+        doubt = f" if there is no floor; {frames:.0e} plain frames would settle it"
+        return _cell(without_floor(row) | {"frames_to_settle": 0}, rate) + doubt
     value, low, high = (row[rate + end] for end in ENDS)
     return f"{value:.2e} ({low:.1e} to {high:.1e})" if value else f"< {high:.1e}"
 

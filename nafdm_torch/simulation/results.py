@@ -26,6 +26,7 @@ from nafdm_torch.link import Link
 from nafdm_torch.simulation.bit_metric import bit_metric_rate
 from nafdm_torch.simulation.crossing import ENDS, NO_FLOOR, Estimate, crossing, slope, without_floor
 from nafdm_torch.simulation.notebook import rate_table
+from nafdm_torch.simulation.pooling import pool
 from nafdm_torch.simulation.tally import Tally
 from nafdm_torch.simulation.weighted import TAIL
 
@@ -137,6 +138,8 @@ class Results:
                 )
             return
         before = Results.read(folder)
+        if "seeds" in before.summary:
+            raise InputError(f"output_dir={folder} holds pooled runs, which cannot go on")
         counted = {name for name, _ in before.tallies}
         shared = {f"detectors.{name}": name for name in sorted(counted & self.detectors.keys())}
         found = differences(before.frames_identity, self.frames_identity)
@@ -159,6 +162,11 @@ class Results:
         self.summary["trainings"] |= {name: theirs[name] for name in absent & theirs.keys()}
         if before.summary.get("decoder") == "sionna":
             self.summary["decoder"] = "sionna"
+
+    @staticmethod
+    def pooled(runs: Sequence["Results"]) -> "Results":
+        """The frames of evaluations that differ in their seed alone, counted together."""
+        return pool(list(runs))
 
     def rows(self) -> list[dict[str, Any]]:
         """One for each detector and point: the columns of ``results.csv``."""
