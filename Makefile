@@ -111,6 +111,7 @@ comparison ladder: install
 	$(BIN)/python -m benchmarks.comparison
 	$(BIN)/python -m benchmarks.long_frames
 	$(BIN)/python -m benchmarks.search
+	$(BIN)/python -m benchmarks.fades
 	$(BIN)/python -m benchmarks.arrays needed published_ep published_oamp
 	$(BIN)/python -m benchmarks.frames filled contest_choices
 	$(BIN)/python -m benchmarks.pretrained

@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -22,13 +23,14 @@ from nafdm_torch.simulation import Results, StopRule, simulate
 from nafdm_torch.streams import Stream, generator_for
 
 ARRAYS = (2, 1), (2, 2)
-# Detector, N, bits a point, and for each array two SNRs on either side of BER 1e-4.
+# Detector, N, and for each array two SNRs on either side of BER 1e-4.
 CURVES = (
-    (nt.UnfoldedEP, 32, 2e7, ([10.4, 11.2], [13.5, 14.3])),
-    (nt.WindowedEP, 256, 1e7, ([10.4, 11.2], [13.8, 14.6])),
-    (nt.WindowedEP, 1024, 1e7, ([10.4, 11.2], [13.8, 14.6])),
+    (nt.UnfoldedEP, 32, ([10.4, 11.2], [13.5, 14.3])),
+    (nt.WindowedEP, 256, ([10.4, 11.2], [13.5, 14.3])),
+    (nt.WindowedEP, 1024, ([10.4, 11.2], [13.5, 14.3])),
 )
 BITS_FOR_A_FLOOR = 1e7
+BARE: dict[str, Any] = {"baselines": False, "multiplications": False}
 # github.com/GNN-based-MIMO-Detection, GEPNet_MIMO_detector/Test_reports: EP's symbol errors.
 PUBLISHED_EP = {15: 0.251, 20: 2.07e-2, 25: 1.49e-3}
 # github.com/LeiLiu-s-Lab/Random-Modulation, RM_uncoded: the BER of AFDM with OAMP.
@@ -54,16 +56,23 @@ def counted(link: nt.Link, detector: nn.Module, snr_db: list[float], bits: float
     return results
 
 
+def crossing_of(link: nt.Link, detector: nn.Module, snr_db: list[float]) -> str:
+    """The SNR at BER 1e-4 from weighted fades, to 3 % of the BER or 10 million symbols a point."""
+    frames = 10**7 // link.data_symbols
+    options = {"sampling": "fades", "precision": 0.03, "max_frames": frames}
+    found = nt.evaluate(link, {"it": detector}, snr_db, **options, **BARE)
+    return found.crossing("it", 1e-4, floor=False).text(".2f")
+
+
 def needed() -> Iterator[Table]:
     rows = []
-    for cls, size, bits, snr_db in CURVES:
+    for cls, size, snr_db in CURVES:
         rows.append([cls.__name__, str(size)])
         for antennas, points in zip(ARRAYS, snr_db, strict=True):
             link = paper_link(size, *antennas)
             detector = shipped(cls, link)
-            found = counted(link, detector, points, bits).crossing("it", 1e-4)
             (floor,) = counted(link, detector, [30], BITS_FOR_A_FLOOR).rows()
-            rows[-1] += [found.text(".2f"), str(floor["bit_errors"])]
+            rows[-1] += [crossing_of(link, detector, points), str(floor["bit_errors"])]
     header = [f"{r} x {t}{part}" for r, t in ARRAYS for part in ("", ", errors at 30 dB")]
     yield Table("SNR at BER 1e-4, dB", ["Detector", "N", *header], rows)
 

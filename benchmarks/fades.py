@@ -13,21 +13,19 @@ from typing import Any
 from torch import nn
 
 import nafdm_torch as nt
-from benchmarks.arrays import shipped
+from benchmarks.arrays import BARE, crossing_of, shipped
 from benchmarks.search import ep_for, paper_link
 from benchmarks.timing import machine, print_tables
 from nafdm_torch.analysis.fades import Fades
 from nafdm_torch.reporting.tables import Table
 from nafdm_torch.streams import Stream, generator_for
 
-BARE: dict[str, Any] = {"baselines": False, "multiplications": False}
-
 
 def row_of(link: nt.Link, detector: nn.Module, snr_db: float, **options: Any) -> dict[str, Any]:
     """With the whole call's time as ``wall``."""
     started = time.perf_counter()
     results = nt.evaluate(link, {"it": detector}, snr_db, **BARE, **options)
-    return results.rows()[0] | {"wall": time.perf_counter() - started, "results": results}
+    return results.rows()[0] | {"wall": time.perf_counter() - started}
 
 
 def fades_saving() -> Iterator[Table]:
@@ -110,6 +108,27 @@ def hidden_floor() -> Iterator[Table]:
     )
 
 
+def headlines() -> Iterator[Table]:
+    cases = (
+        (nt.UnfoldedPIC, 32, 18.2),
+        (nt.UnfoldedVAMP, 32, 17.9),
+        (nt.UnfoldedEP, 32, 17.3),
+        (nt.WindowedEP, 256, 17.3),
+        (nt.WindowedEP, 1024, 17.3),
+    )
+    rows = []
+    for cls, size, near in cases:
+        link = paper_link(size, 4)
+        rows.append(
+            [
+                cls.__name__,
+                str(size),
+                crossing_of(link, shipped(cls, link), [near - 0.4, near + 0.4]),
+            ]
+        )
+    yield Table("SNR at BER 1e-4, dB", ["Detector", "N", "SNR"], rows)
+
+
 def evolution() -> Iterator[Table]:
     rows = []
     for waveform, order, snr_db in (
@@ -135,4 +154,4 @@ if __name__ == "__main__":
     print(f"{machine()}\n")
     warnings.simplefilter("ignore", nt.LinkMismatchWarning)
     logging.disable(logging.WARNING)
-    print_tables(fades_saving, closed_forms, hidden_floor, evolution)
+    print_tables(fades_saving, closed_forms, hidden_floor, headlines, evolution)

@@ -16,16 +16,12 @@ import torch
 from torch import nn
 
 import nafdm_torch as nt
-from benchmarks.arrays import shipped
+from benchmarks.arrays import BARE, shipped
 from benchmarks.timing import best_rates, machine, print_tables
-from nafdm_torch.receivers import receive
 from nafdm_torch.reporting.tables import Table
 from nafdm_torch.streams import Stream, generator_for
 
 SEEDS, BATCH = (0, 1, 2), 2048
-# Nearly all errors at BER 1e-4 are in frames of less channel power than this. All of those are
-# detected, and one in so many of the rest, which count as often.
-FADED, THINNING = 0.33, 16
 QUIET = {"enable_progress_bar": False}
 WALK = nt.Oscillator(phase_walk=0.3)
 
@@ -58,21 +54,19 @@ CASES = {
 
 
 def rates(
-    link: nt.Link, modules: list[nn.Module], snr_db: float, batches: int, seed: int, thin: int = 1
+    link: nt.Link, modules: list[nn.Module], snr_db: float, batches: int, seed: int
 ) -> list[float]:
-    """The BER of each. A seed has the same bits, channels and noise on any hardware, at any SNR."""
-    errors = torch.zeros(len(modules))
-    for number in range(batches):
-        frames = link(BATCH, snr_db, generator_for(Stream.EVALUATION, seed, number))
-        weights = torch.where(
-            frames.channel.power() < FADED, 1, thin * (torch.arange(BATCH) % thin == 0)
-        )
-        frames, weights = frames[weights > 0], weights[weights > 0]
-        for index, module in enumerate(modules):
-            errors[index] += (
-                (receive(module, link, frames).bits != frames.bits).sum(-1) * weights
-            ).sum()
-    return (errors / (batches * BATCH * link.frame_bits)).tolist()
+    """The BER of each, on plain frames."""
+    named = {str(number): module for number, module in enumerate(modules)}
+    found = nt.evaluate(link, named, snr_db, None, batches * BATCH, seed, **BARE)
+    return [row["ber"] for row in found.rows()]
+
+
+def rare_rates(link: nt.Link, modules: list[nn.Module], snr_db: float, seed: int) -> list[float]:
+    """Likewise near BER 1e-4, from weighted fades."""
+    named = {str(number): module for number, module in enumerate(modules)}
+    options = {"sampling": "fades", "precision": 0.07, "max_frames": 4 * BATCH, "seed": seed}
+    return [row["ber"] for row in nt.evaluate(link, named, snr_db, **options, **BARE).rows()]
 
 
 def trained(link: nt.Link, seed: int = 0, **options: Any) -> nt.Compensator:
@@ -98,15 +92,13 @@ def links() -> Iterator[Table]:
             ours, seconds = trained(link, seed), time.perf_counter() - started
             poor = nt.Canceller(link, detector, turns=1), nt.Compensator(link, detector)
             good = [case.whole(link, one) for one in (nt.Canceller(link, detector), ours)]
-            floors = rates(
-                link, [case.whole(link, one) for one in poor], case.snr_db, 1, seed, THINNING
-            )
+            floors = rates(link, [case.whole(link, one) for one in poor], case.snr_db, 1, seed)
             if case.ideal_db is None:
                 near, lost = rates(link, good, case.snr_db, 8, seed), ["", ""]
             else:
                 plain = [case.whole(ideal, detector)]
                 ends, best = (
-                    [rates(on, modules, at + step, 32, seed, THINNING) for step in (-0.5, 0.5)]
+                    [rare_rates(on, modules, at + step, seed) for step in (-0.5, 0.5)]
                     for on, modules, at in (
                         (link, good, case.snr_db),
                         (ideal, plain, case.ideal_db),
@@ -145,9 +137,7 @@ def saleh() -> Iterator[Table]:
         ours = trained(ideal, data=path)
     detector = shipped(nt.WindowedEP, link)
     modules = [nt.Canceller(link, detector, turns=1), nt.Canceller(link, detector), ours]
-    found = rates(ideal, [detector], 27, 16, 0, THINNING) + rates(
-        link, modules, 27, 16, 0, THINNING
-    )
+    found = rare_rates(ideal, [detector], 27, 0) + rare_rates(link, modules, 27, 0)
     header = ["Ideal hardware", "As noise", "Classical", "Trained on the file"]
     yield Table(f"{link.title}, at 27 dB", header, [[f"{ber:.1e}" for ber in found]])
 
@@ -170,7 +160,7 @@ def limits() -> Iterator[Table]:
         link = Case(AFDM, 16, {"amplifier": nt.Amplifier(3)} | change, 30).link()
         detector = shipped(nt.WindowedEP, link)
         modules = [nt.Canceller(link, detector), trained(link)]
-        found = rates(link, [nt.Canceller(link, detector, turns=1)], 30, 1, 0, THINNING)
+        found = rates(link, [nt.Canceller(link, detector, turns=1)], 30, 1, 0)
         rows.append([name, *(f"{ber:.1e}" for ber in found + rates(link, modules, 30, 2, 0))])
     yield Table("BER at 30 dB", ["Change", "As noise", "Classical", "Trained"], rows)
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 import nafdm_torch as nt
-from benchmarks.arrays import counted, shipped
+from benchmarks.arrays import counted, crossing_of, shipped
 from benchmarks.timing import machine, print_tables
 from nafdm_torch.receivers import receive
 from nafdm_torch.reporting.tables import Table
@@ -30,22 +30,27 @@ def ep_for(link: nt.Link) -> nn.Module:
 
 
 def needed() -> Iterator[Table]:
-    # N, order, alpha, frames a point, and two SNRs on either side of BER 1e-4.
+    # N, order, alpha, and two SNRs on either side of BER 1e-4.
     curves = (
-        (32, 16, 0.85, 3_000_000, [24.8, 25.8]),
-        (256, 16, 0.85, 60_000, [25, 26]),
-        (1024, 16, 0.85, 30_000, [25.2, 26.2]),
-        (32, 4, 0.7, 600_000, [17.5, 18.5]),
-        (256, 4, 0.7, 60_000, [17.5, 18.5]),
-        (32, 4, 0.85, 600_000, [16.8, 17.6]),
+        (32, 16, 0.85, [24.8, 25.8]),
+        (256, 16, 0.85, [25, 26]),
+        (1024, 16, 0.85, [25.2, 26.2]),
+        (32, 4, 0.7, [17.5, 18.5]),
+        (256, 4, 0.7, [17.5, 18.5]),
+        (32, 4, 0.85, [16.8, 17.6]),
     )
     rows = []
-    for size, order, alpha, frames, snr_db in curves:
+    for size, order, alpha, snr_db in curves:
         link = paper_link(size, order, alpha)
         beam = shipped(nt.BeamSearch, link)
-        found = counted(link, beam, snr_db, frames * link.frame_bits).crossing("it", 1e-4)
         (floor,) = counted(link, beam, [40], BITS_FOR_A_FLOOR).rows()
-        cells = size, link.constellation.name, alpha, found.text(".2f"), floor["bit_errors"]
+        cells = (
+            size,
+            link.constellation.name,
+            alpha,
+            crossing_of(link, beam, snr_db),
+            floor["bit_errors"],
+        )
         rows.append([*map(str, cells)])
     header = ["N", "Modulation", "alpha", "SNR at BER 1e-4, dB", "Errors at 40 dB"]
     yield Table("The beam search", header, rows)

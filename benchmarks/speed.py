@@ -14,6 +14,7 @@ import torch
 
 import nafdm_torch as nt
 from benchmarks import arithmetic, arrays, loop_speed, peers, search_speed
+from benchmarks.fades import fades_saving
 from benchmarks.frames import filled_speed
 from benchmarks.radios import compensator_speed
 from benchmarks.timing import Trial, best_rates, machine, print_tables
@@ -316,6 +317,7 @@ if __name__ == "__main__":
         long_frames,
         windowed_parts,
         *search_speed.PARTS,
+        fades_saving,
         filled_speed,
         precoder_speed,
         arrays.beside_sionna,

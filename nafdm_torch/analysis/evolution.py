@@ -92,8 +92,8 @@ def _doubts(link: Link) -> Iterator[str]:
 def _spectra(link: Link, snr_db: float, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Eigenvalues of F^H F ``[draws, nodes]``, the share that each stands for, and the weights."""
     symbols = link.antennas.transmit * link.waveform.num_subcarriers
-    probes = -(-PROBED // symbols)
-    draws = min(MOST_DRAWS, max(256, SYMBOLS // (probes * symbols)))
+    probes = -(-PROBED // max(symbols, SHORTEST))
+    draws = min(MOST_DRAWS, max(256, SYMBOLS // max(PROBED, probes * symbols)))
     step, generator = (
         max(1, 2**19 // (probes * link.tap_values)),
         generator_for(Stream.ANALYSIS, seed, 3),

@@ -9,13 +9,14 @@ from typing import Any
 from nafdm_torch.analysis import modulation_multiplications
 from nafdm_torch.paper.waveform_plots import Rows
 from nafdm_torch.reporting.tables import Table
-from nafdm_torch.simulation.crossing import Estimate, crossing, overtaking
+from nafdm_torch.simulation.crossing import Estimate, crossing, overtaking, slope
 from nafdm_torch.waveforms import NAFDM, NOTFS
 
 # How far a value read off a published plot may be from ours and still agree.
 DECIBELS = 0.5
 
 FLOOR = "Algorithm 1 as written has a floor above BER 1e-4 at this alpha (see error_floor)."
+NOT_STATED = "not stated"
 BEST = "With EP in 4 passes"
 CODE = "The paper names no code length, interleaver or output LLR: see the gallery's notes."
 
@@ -33,6 +34,8 @@ class Claim:
 
     @property
     def verdict(self) -> str:
+        if self.paper == NOT_STATED:
+            return ""
         low, high = self.accepted
         if self.ours.high < low or self.ours.low > high:
             return "no"
@@ -93,7 +96,7 @@ class _Figure:
 
 def check_claims(data: Mapping[str, Rows]) -> list[Claim]:
     """``data`` holds the rows of every figure, by its name."""
-    parts = (_uncoded, _against_alpha, _coded, _pruning, _imperfect_csi, _against_notfs)
+    parts = (_uncoded, _against_alpha, _coded, _pruning, _imperfect_csi, _against_notfs, _diversity)
     return [claim for part in parts for claim in part(data)]
 
 
@@ -200,3 +203,19 @@ def _against_notfs(data: Mapping[str, Rows]) -> Iterator[Claim]:
         for waveform, paper in ((NOTFS(size, 0.8, bins), notfs), (NAFDM(size, 0.8), nafdm)):
             text = f"Multiplications of the {waveform.name} modulator at N = {size}"
             yield _exact(text, paper, modulation_multiplications(waveform))
+
+
+def _diversity(data: Mapping[str, Rows]) -> Iterator[Claim]:
+    """The paper states AFDM's alone. At these SNRs, four branches give a slope of about 3.8."""
+    figure = _Figure(data["diversity"])
+    for ending, channel in (("", "the paper's channel"), ("_slow", "a slow channel")):
+        slopes = {
+            name: slope(figure.curve(name.lower() + ending, "beam_search"), "ber", (17.5, 25))
+            for name in ("AFDM", "nAFDM", "OTFS", "OFDM")
+        }
+        for name, ours in slopes.items():
+            text = f"Diversity of {name} on {channel} of 4 paths, as the slope from 17.5 to 25 dB"
+            if name == "AFDM":
+                yield Claim(text, "full, so over 3.5", (3.5, math.inf), ours, ".2f")
+            else:
+                yield Claim(text, NOT_STATED, (-math.inf, math.inf), ours, ".2f")

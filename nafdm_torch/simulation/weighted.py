@@ -1,5 +1,6 @@
 """Sums over frames that each have a weight, and the 95 % intervals that follow from them."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -41,9 +42,9 @@ class Weighted(NamedTuple):
     def interval(self, frames: int, burst: float) -> tuple[float, float, float]:
         """Of the mean: its lower end, its upper end, and the upper end if there is no floor.
 
-        Both upper ends allow for one more of the largest terms. The first also allows for errors in
-        good channels, of which few are drawn: a frame of the greatest weight with ``burst`` of
-        them. That part shrinks once such frames are seen, as in a plain count.
+        The ends allow for one of the largest terms more, or fewer. The first upper end also allows
+        for errors in good channels, of which few are drawn: a frame of the greatest weight with
+        ``burst`` of them. That part shrinks once such frames are seen, as in a plain count.
         """
         total, squares = self.total / UNIT, self.squares / UNIT**2
         variance = max((squares - total**2 / frames) * frames / max(frames - 1, 1), 1e-12 * squares)
@@ -55,7 +56,9 @@ class Weighted(NamedTuple):
         with_floor = high(largest + burst / PLAIN_SHARE / (1 + self.heavy) ** 2)
         if not total:
             return 0.0, with_floor, with_floor
-        return gamma_quantile(total, variance, TAIL) / frames, with_floor, high(largest)
+        rest, its_variance = total - largest, max(variance - largest**2, 1e-12 * squares)
+        fewer = gamma_quantile(rest, its_variance, TAIL) if rest > 0 else math.inf
+        return min(gamma_quantile(total, variance, TAIL), fewer) / frames, with_floor, high(largest)
 
 
 def gamma_quantile(mean: float, variance: float, level: float) -> float:

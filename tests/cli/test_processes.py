@@ -6,6 +6,7 @@ import resource
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 
 import pytest
 import torch
@@ -166,8 +167,18 @@ def test_ray_gives_the_local_counts_when_a_worker_dies_and_by_address(tmp_path, 
     )
     run("evaluate", *settings, "output_dir=local")
     expected = simulate(*job)
+    sent = nt.Link(nt.Precoded(nt.NAFDM(), learnable=True), nt.Constellation(nt.PSK(8), True))
+    vamp = {"vamp": nt.UnfoldedVAMP(sent.waveform, sent.constellation, 3)}
+
+    def weighted(**options):
+        found = nt.evaluate(
+            sent, vamp, 25, None, 3001, sampling="fades", baselines=False, **options
+        )
+        return replace(found.tallies["vamp", 25], seconds=0)
+
     with executor.connected() as ray:
         found = simulate(*job, executor=executor)
+        assert weighted(executor=executor) == weighted()
         address = ray.get_runtime_context().gcs_address
         assert address.startswith("127.0.0.1:") and os.environ["RAY_USAGE_STATS_ENABLED"] == "0"
         finish(

@@ -258,3 +258,16 @@ def test_a_precoder_and_points_learn_the_same():
         found.append({name: value.cpu() for name, value in link.state_dict().items()})
     torch.testing.assert_close(*found, rtol=1e-3, atol=1e-4)
     assert found[1]["waveform.rotation"].any()
+
+
+def test_weighted_fades_layers_and_theory_follow():
+    found = []
+    for device in ("cpu", DEVICE):
+        link = nt.Link(nt.AFDM(4), nt.QAM(2), nt.DoublySelectiveChannel(2, max_doppler=0))
+        detectors = {"it": on(link.to(device), nt.MMSE, backend="torch").to(device)}
+        options = {"sampling": "fades", "by_layer": True, "theory": ["union_bound", "exit"]}
+        results = nt.evaluate(link, detectors, 15, None, 64, baselines=False, **options)
+        found.append(
+            [results.rows()[0]["ber"], results.layer_rows()[0]["ber"], results.baselines[0].ber]
+        )
+    assert found[1] == pytest.approx(found[0], rel=1e-3)
