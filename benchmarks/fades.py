@@ -110,8 +110,6 @@ def hidden_floor() -> Iterator[Table]:
 
 def headlines() -> Iterator[Table]:
     cases = (
-        (nt.UnfoldedPIC, 32, 18.2),
-        (nt.UnfoldedVAMP, 32, 17.9),
         (nt.UnfoldedEP, 32, 17.3),
         (nt.WindowedEP, 256, 17.3),
         (nt.WindowedEP, 1024, 17.3),

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from nafdm_torch.analysis.closed_forms import awgn_ber, diversity_ber, mrc_ber
+from nafdm_torch.analysis.fades import weighted_channels
 from nafdm_torch.channels import (
     Antennas,
-    ArrayChannel,
     Channel,
     RayleighPaths,
 )
@@ -31,7 +31,8 @@ MMSE_UP_TO = 128
 MIXED_PATHS_UP_TO = 256
 # A mean that rests on a few deep fades is usually too low, so such points are left out.
 MAX_RELATIVE_ERROR = 0.2
-FADE_SCALES = (1.0, 1 / 3, 1 / 10)
+# MMSE errs on notches too, so its channels fade no deeper than this SNR would need.
+FADES_FOR_DB = 7.0
 
 
 class Baseline(NamedTuple):
@@ -183,11 +184,10 @@ def mmse_ber(link: Link, snr_db: Sequence[float], seed: int = 0) -> tuple[np.nda
     generator, matrix = generator_for(Stream.ANALYSIS, seed, 1), link.waveform.matrix().cpu()
     streams = link.antennas.transmit
     entries = size**2 * streams * max(streams, link.antennas.receive // 4)
-    parts, weights = [], []
-    for _ in range(8):
-        channel, weight = _deep_fades(link, min(512, max(1, 2**19 // entries)), generator)
+    parts, weights, step = [], [], min(512, max(1, 2**19 // entries))
+    for channel, weight in weighted_channels(link, 8 * step, step, FADES_FOR_DB, generator):
         bits = torch.randint(2, (len(weight), link.frame_bits), generator=generator)
-        dense = link.waveform.behind_prefix(channel.to(link.waveform.device)).matrix().cpu()
+        dense = link.waveform.behind_prefix(channel.to(double)).matrix().cpu()
         gains, modes = torch.linalg.eigh(dense.mH @ dense)
         gains, modes = gains.clamp_min(0), modes.unflatten(1, (streams, size))
         in_stream, modes = squared_magnitude(modes).mean(2), (matrix @ modes).flatten(1, 2)
@@ -203,25 +203,6 @@ def mmse_ber(link: Link, snr_db: Sequence[float], seed: int = 0) -> tuple[np.nda
     # On an array few weights are far from 0, so their mean strays from 1. This takes that out.
     usual = (rates * weight).sum(-1, keepdim=True) / weight.sum() if link.antennas.is_array else 0
     return _mean(list((usual + (rates - usual) * weight).numpy()))
-
-
-def _deep_fades(link: Link, draws: int, generator: torch.Generator) -> tuple[Channel, Tensor]:
-    """Channels with a weak stream over-represented, and the importance weights that undo it."""
-    size, antennas, double = link.waveform.num_samples, link.antennas, torch.complex128
-    if not (model := _rayleigh_paths(link)):
-        return antennas.sample(link.channel, [draws], size, generator, double), torch.ones(draws)
-    receive, streams = antennas.receive, antennas.transmit
-    gains, dopplers = model.draw_paths([draws, receive, streams], generator, double)
-    scales, powers = torch.tensor(FADE_SCALES).double(), torch.tensor(model.powers).double()
-    choice = torch.randint(len(scales) * streams, (draws, 1), generator=generator)
-    faded = torch.where(choice % streams == torch.arange(streams), scales[choice // streams], 1)
-    gains = gains * faded.sqrt()[:, None, :, None]
-    energy = (squared_magnitude(gains) / powers.clamp_min(1e-300)).sum((1, 3))[..., None]
-    log_ratio = energy * (1 - 1 / scales) - receive * len(powers) * scales.log()
-    weight = len(scales) * streams * (-log_ratio.logsumexp((1, 2))).exp()
-    channel = ArrayChannel.of_pairs(model.channel_of(gains, dopplers, size))
-    left, right = antennas.mixing()
-    return channel.with_taps(torch.einsum("ir,drtln,tj->dijln", left, channel.taps, right)), weight
 
 
 def _expected_errors(qam: Constellation, bits: Tensor, mean: Tensor, deviation: Tensor) -> Tensor:

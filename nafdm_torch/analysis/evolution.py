@@ -57,7 +57,7 @@ def evolve(
     if doubts := list(_doubts(link)):
         message = f"state evolution does not hold on this link, since {'; and '.join(doubts)}"
         warnings.warn(message, ResultWarning, stacklevel=3)
-    gains, masses, weights = _spectra(link.with_code(None), max(points), checks.seed(seed))
+    gains, masses, weights = _spectra(link, max(points), checks.seed(seed))
     log_noise, log_left, log_ber = _scalar_channel(qam.order)
     rates = np.empty((len(points), layers, len(weights)))
     for snr, own in zip(points, rates, strict=True):

@@ -15,12 +15,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from nafdm_torch.channels import Channel
+from nafdm_torch.channels import Channel, ImperfectCSI
 from nafdm_torch.channels.array import as_array
 from nafdm_torch.channels.gains import GivenGains
 from nafdm_torch.errors import InputError
 from nafdm_torch.link import Link
-from nafdm_torch.state import evaluating
+from nafdm_torch.state import evaluating, twin
 from nafdm_torch.streams import Stream, generator_for
 from nafdm_torch.waveforms.ici import squared_magnitude
 
@@ -55,6 +55,7 @@ def unit_channels(
     link: Link, draws: int, generator: torch.Generator, dtype: torch.dtype = torch.complex64
 ) -> Iterator[Channel]:
     """The channel with all of z at 0, and then with each number alone at 1, on the same draws."""
+    link = twin(link, csi=ImperfectCSI())
     for unit in torch.eye(count_gains(link) + 1)[:, 1:]:
         with evaluating(link):
             frames = link(draws, 0.0, GivenGains.of(unit.expand(draws, -1), generator), dtype)
@@ -145,7 +146,8 @@ class Fades:
 def weighted_channels(
     link: Link, draws: int, step: int, snr_db: float, generator: torch.Generator
 ) -> Iterator[tuple[Channel, Tensor]]:
-    """Channels for any SNR up to this one, ``step`` at a time; plain ones if they cannot fade."""
+    """True channels for any SNR up to this, ``step`` at a time; plain ones if they cannot fade."""
+    link = twin(link.with_code(None), csi=ImperfectCSI())
     try:
         fades = Fades.of(link)
         mixture = fades.even_mixture(snr_db)

@@ -13,7 +13,7 @@ class GivenGains(torch.Generator):
     """A generator that holds the numbers which :func:`draw_gains` gives for B transmissions.
 
     Attributes:
-        gains: ``[B, D]``. Zeros follow them.
+        gains: ``[B, D]``. Any that a model needs beyond those are drawn as usual.
         used: How many of each transmission were asked for.
     """
 
@@ -36,7 +36,8 @@ class GivenGains(torch.Generator):
             )
         start, count = self.used, math.prod(shape[1:])
         self.used, part = start + count, self.gains[:, start : start + count]
-        return torch.nn.functional.pad(part, (0, count - part.shape[1])).reshape(shape)
+        more = torch.randn(len(part), count - part.shape[1], dtype=torch.complex128, generator=self)
+        return torch.cat([part, more], 1).reshape(shape)
 
 
 def draw_gains(

@@ -21,7 +21,7 @@ from nafdm_torch.detectors.common.observation import Observation
 from nafdm_torch.detectors.common.sweep import Sweep, has_chirps, least_width
 from nafdm_torch.detectors.common.system import LinearSystem
 from nafdm_torch.detectors.unfolded_ep import UnfoldedEP
-from nafdm_torch.detectors.windowed_ep import WINDOW_START, WindowedEP, strong_detector
+from nafdm_torch.detectors.windowed_ep import WINDOW_START, strong_detector
 from nafdm_torch.errors import InputError
 from nafdm_torch.stock import kernel_may_run
 from nafdm_torch.transforms import as_written
@@ -84,9 +84,11 @@ class BeamSearch(LearnedDetector):
         self.max_paths = checks.whole_number("max_paths", max_paths, 1, 2**14)
         self.reach = checks.positive_number("reach", reach, 1e6)
         self.window = checks.whole_number("window", window, 4, 1024)
-        self.has_default_hand_over = hand_over is None
-        self.hand_over = hand_over is None or checks.flag("hand_over", hand_over)
-        self.options["hand_over"] = self.hand_over
+        # A subclass without the option could not say so in a stored run, and stays as it was.
+        self.has_default_hand_over = hand_over is None and "hand_over" in self.options
+        self.hand_over = self.has_default_hand_over or checks.flag("hand_over", hand_over or False)
+        if self.has_default_hand_over:
+            self.options["hand_over"] = True
         self.log_listed_scale = per_layer("listed_scale", 1.0, 1)
         self.log_dropped_scale = per_layer("dropped_scale", 1.0, 1)
         self.log_crowded_scale = per_layer("crowded_scale", 1.0, 1)
@@ -158,17 +160,12 @@ class BeamSearch(LearnedDetector):
     def _for_fades(self) -> dict[bool, Detector]:
         """By whether a frame is long. These are no submodules: their values are fixed."""
         parts = self.waveform, self.constellation
-        long = (
-            strong_detector(*parts) if self.waveform.is_precoded else WindowedEP(*parts, rounds=1)
-        )
-        both: dict[bool, Detector] = {
-            False: UnfoldedEP(parts[0], parts[1], 5, *WINDOW_START),
-            True: long,
-        }
+        short = UnfoldedEP(parts[0], parts[1], 5, *WINDOW_START)
+        long = strong_detector(*parts, rounds=1)
         sent = {value for part in parts for value in part.parameters()}
-        for value in {*both[False].parameters(), *long.parameters()} - sent:
+        for value in {*short.parameters(), *long.parameters()} - sent:
             value.requires_grad_(False)
-        return both
+        return {False: short, True: long}
 
     def _shared(
         self,

@@ -168,10 +168,12 @@ class WindowedEP(UnfoldedVAMP):
         return own._replace(logits=own.logits + prior)
 
 
-def strong_detector(waveform: Waveform, constellation: Constellation) -> UnfoldedVAMP:
+def strong_detector(
+    waveform: Waveform, constellation: Constellation, **windows: Any
+) -> UnfoldedVAMP:
     """One that errs rarely on a frame of any length, with no training and at the cost N log N."""
     if not waveform.is_precoded:
-        return WindowedEP(waveform, constellation)
+        return WindowedEP(waveform, constellation, **windows)
     return UnfoldedVAMP(
         waveform, constellation, max_snr_db=MAX_SNR_DB + constellation.snr_offset_db
     )

@@ -209,12 +209,12 @@ def _diversity(data: Mapping[str, Rows]) -> Iterator[Claim]:
     """The paper states AFDM's alone. At these SNRs, four branches give a slope of about 3.8."""
     figure = _Figure(data["diversity"])
     for ending, channel in (("", "the paper's channel"), ("_slow", "a slow channel")):
-        slopes = {
-            name: slope(figure.curve(name.lower() + ending, "beam_search"), "ber", (17.5, 25))
-            for name in ("AFDM", "nAFDM", "OTFS", "OFDM")
-        }
-        for name, ours in slopes.items():
-            text = f"Diversity of {name} on {channel} of 4 paths, as the slope from 17.5 to 25 dB"
+        for name in ("AFDM", "nAFDM", "OTFS", "OFDM"):
+            rows = figure.curve(name.lower() + ending, "beam_search")
+            ours = slope(rows, "ber", (17.5, 25))
+            text = f"Diversity of {name} on {channel} of 4 paths: the slope from 17.5 to 25 dB"
+            marked = any(row["frames_to_settle"] for row in rows)
+            text += ", if there is no floor" * marked
             if name == "AFDM":
                 yield Claim(text, "full, so over 3.5", (3.5, math.inf), ours, ".2f")
             else:

@@ -23,12 +23,11 @@ from nafdm_torch.files.safe import check_format, check_readable, write_atomicall
 from nafdm_torch.files.table_csv import write_csv
 from nafdm_torch.identity.fingerprints import Findings
 from nafdm_torch.link import Link
-from nafdm_torch.simulation.bit_metric import bit_metric_rate
-from nafdm_torch.simulation.crossing import ENDS, NO_FLOOR, Estimate, crossing, slope, without_floor
+from nafdm_torch.simulation.crossing import Estimate, crossing, slope, without_floor
 from nafdm_torch.simulation.notebook import rate_table
 from nafdm_torch.simulation.pooling import pool
+from nafdm_torch.simulation.rows import layer_row, point_row
 from nafdm_torch.simulation.tally import Tally
-from nafdm_torch.simulation.weighted import TAIL
 
 FORMAT = "nafdm-torch results"
 # A run of plain frames is still written as version 1. An older reader would misread weighted ones.
@@ -36,8 +35,6 @@ FORMAT_VERSION = 2
 FILE_NAME = "results.json"
 CHANNEL_SUMS = ("channel_power", "channel_error", "known_data_error")
 TABLES = ("groups", "streams", "stream_groups", "logit_losses", "weighted", "layers")
-# A point holds only without a floor if one could make its upper end this many times higher.
-HIDDEN_FLOOR = 1.5
 PACKAGES = ("nafdm-torch", "torch", "numpy", "numba", "scipy", "sionna-no-rt", "ray")
 
 
@@ -264,15 +261,12 @@ class Results:
 
         On a coded link, the BER is that of the coded bits.
         """
-        bits = round(self.summary["payload_bits"] / self.summary.get("code_rate", 1))
-        rows = []
-        for name, snr in self._in_order():
-            for number in range(len(self.tallies[name, snr].layers)):
-                own = self.tallies[name, snr].of_layer(number)
-                place = {"detector": name, "snr_db": snr, "layer": number + 1, "frames": own.frames}
-                columns = self._rate_columns("ber", own, bits) | self._settling(own, bits)
-                rows.append(place | {"bit_errors": own.bit_errors} | columns)
-        return rows
+        return [
+            {"detector": name, "snr_db": snr} | layer_row(self.summary, tally, number)
+            for name, snr in self._in_order()
+            for tally in [self.tallies[name, snr]]
+            for number in range(len(tally.layers))
+        ]
 
     def _known_curve(self, detector: str) -> list[dict[str, Any]]:
         if not (rows := self.curve(detector)):
@@ -284,57 +278,9 @@ class Results:
         order = list(self.detectors)
         return sorted(self.tallies, key=lambda key: (order.index(key[0]), key[1]))
 
-    def _rate_columns(self, name: str, tally: Tally, bits: int | None) -> dict[str, float]:
-        *usual, hopeful = tally.rates(bits)
-        asked = self.summary.get("sampling") == "fades"
-        return _with_interval(name, usual) | ({name + NO_FLOOR: hopeful} if asked else {})
-
-    def _settling(self, tally: Tally, bits: int) -> dict[str, int]:
-        """The plain frames that would rule out a floor as high as the BER, if one may be hidden."""
-        ber, _, high, hopeful = tally.rates(bits)
-        needed = -math.log(TAIL) / 2 / ber if high > HIDDEN_FLOOR * hopeful else 0
-        return (
-            {"frames_to_settle": round(needed)} if self.summary.get("sampling") == "fades" else {}
-        )
-
     def _row(self, name: str, snr_db: float, tally: Tally) -> dict[str, Any]:
-        per_frame, nominal_se = self.summary["payload_bits"], self.summary["nominal_se"]
-        ber, bler = (
-            self._rate_columns(*c) for c in (("ber", tally, per_frame), ("bler", tally, None))
-        )
-        row = {
-            "detector": name,
-            "snr_db": snr_db,
-            "ebn0_db": round(snr_db - self.summary["snr_over_ebn0_db"], 8) + 0.0,
-            "frames": tally.frames,
-            "bits": tally.frames * per_frame,
-            "bit_errors": tally.bit_errors,
-            "frame_errors": tally.frame_errors,
-            **ber,
-            **bler,
-            **self._settling(tally, per_frame),
-            "nominal_se": nominal_se,
-            "effective_se": nominal_se * (1 - ber["ber"]),
-            **{key: getattr(tally, key) for key in ("squared_errors", "budget_hits", "seconds")},
-            "label": self.label,
-            "true_se": self.true_se,
-        }
-        errors = {"nmse": tally.channel_error, "nmse_known_data": tally.known_data_error}
-        if tally.channel_power:
-            row |= {key: error / tally.channel_power for key, error in errors.items() if error}
-        for number in range(count := len(tally.streams)):
-            own = tally.of_stream(number)
-            row[f"stream{number}_bit_errors"] = own.bit_errors
-            row |= self._rate_columns(f"stream{number}_ber", own, per_frame // count)
-        # The rest is in bits a sample.
-        arriving = [1 - bler[key] for key in ("bler", "bler_high", "bler_low")]
-        row |= _with_interval("goodput", arriving, self.true_se)
-        if tally.logit_losses:
-            sent = self.true_se / self.summary.get("code_rate", 1)
-            row |= _with_interval("bit_metric_rate", bit_metric_rate(tally.logit_losses), sent)
-        if snr_db in self.capacity:
-            row["capacity"] = self.capacity[snr_db]
-        return row
+        row = {"detector": name} | point_row(self.summary, self.label, snr_db, tally)
+        return row | ({"capacity": self.capacity[snr_db]} if snr_db in self.capacity else {})
 
     @property
     def true_se(self) -> float:
@@ -413,10 +359,6 @@ def _tally_of(row: dict[str, Any]) -> Tally:
     for key in TABLES:
         row[key] = tuple(tuple(map(int, line.split(","))) for line in row.get(key, "").split())
     return Tally(**{f.name: row[f.name] for f in fields(Tally)})
-
-
-def _with_interval(name: str, values: Sequence[Any], unit: float = 1) -> dict[str, float]:
-    return {name + end: unit * value for end, value in zip(ENDS, values, strict=True)}
 
 
 @cache

@@ -12,6 +12,7 @@ from support import DOUBLE, close, normal, paper_link, seeded
 import nafdm_torch as nt
 from nafdm_torch.detectors.common.observation import Observation
 from nafdm_torch.detectors.common.sweep import windows
+from nafdm_torch.detectors.common.weights import StoredDetector
 
 BACKENDS = pytest.mark.parametrize("backend", ["auto", "torch"])
 
@@ -314,3 +315,16 @@ def test_a_batch_that_is_faded_throughout_still_trains_and_leaves_the_waveform_f
     beam(*link(4, -10.0, seeded()).observation).logits.square().sum().backward()
     assert beam.log_listed_scale.grad == 0
     assert all(value.grad is not None for value in link.waveform.parameters())
+
+
+def test_a_subclass_without_the_option_searches_as_before_and_loads_again(tmp_path):
+    class Narrow(nt.BeamSearch):
+        def __init__(self, waveform, constellation, paths=8):
+            super().__init__(waveform, constellation, paths)
+
+    link = paper_link()
+    nt.save_detector(beam := on(link, Narrow), tmp_path / "weights.pt")
+    stored = StoredDetector.read(tmp_path / "weights.pt")
+    assert (
+        not beam.hand_over and not stored.build(link.waveform, link.constellation, Narrow).hand_over
+    )

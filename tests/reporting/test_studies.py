@@ -97,9 +97,11 @@ def test_experiments_are_not_joined_just_because_their_points_do_not_overlap():
         nt.plot([made_up(link_at(0.8, 4)), made_up(link_at(0.9, 16))], x="alpha", snr_db=20)
 
 
-def test_seeds_get_a_curve_each_and_runs_that_nothing_tells_apart_are_refused():
+def test_seeds_pool_or_get_a_curve_each_and_runs_that_nothing_tells_apart_are_refused():
     runs = [made_up(link_at(alpha), seed=seed) for alpha in (0.8, 0.9) for seed in (0, 1)]
-    assert list(places(nt.plot(runs, x="alpha", snr_db=20))) == ["MMSE, seed 0", "MMSE, seed 1"]
+    assert list(places(nt.plot(runs, x="alpha", snr_db=20))) == ["MMSE"]
+    apart = nt.plot(runs, x="alpha", snr_db=20, pool=False)
+    assert list(places(apart)) == ["MMSE, seed 0", "MMSE, seed 1"]
     with pytest.raises(nt.InputError, match="same settings, but other counts"):
         nt.plot([*ALPHAS, made_up(link_at(0.8), shift=2)], x="alpha")
     with pytest.warns(nt.ResultWarning, match="only the one with more frames"):

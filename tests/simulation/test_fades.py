@@ -63,6 +63,15 @@ class OwnDraw(TwoDraws):
         return nt.Channel(taps.expand(*batch_shape, 2, num_samples))
 
 
+class Changing(TwoDraws):
+    """Sums more gains for a large batch than for a small one."""
+
+    def sample(self, batch_shape, num_samples, generator, dtype=torch.complex64):
+        count = 1 if batch_shape[0] < 10 else 3
+        gains = draw_gains(batch_shape, 2 * count, generator, dtype).unflatten(-1, (-1, 2)).sum(-2)
+        return nt.Channel((gains / (2 * count) ** 0.5)[..., None].expand(*gains.shape, num_samples))
+
+
 class InPieces(TwoDraws):
     def sample(self, batch_shape, num_samples, generator, dtype=torch.complex64):
         parts = (
@@ -243,6 +252,14 @@ def test_bad_settings_and_a_model_that_draws_in_pieces_are_refused():
     link = nt.Link(nt.AFDM(8), nt.QAM(4), InPieces())
     with pytest.raises(nt.InputError, match="whole batch_shape at once"):
         fades(link, on(link, nt.MMSE), 10)
+
+
+def test_a_model_that_needs_more_gains_than_it_showed_keeps_its_power():
+    link = nt.Link(nt.AFDM(8), nt.QAM(4), Changing())
+    model = Fades.of(link)
+    drawn = model.draw(4000, mixture := model.even_mixture(20), seeded())
+    powers = link(4000, 20.0, drawn).channel.power() * model.weights(drawn, mixture)
+    assert abs(powers.mean() - 1) < 4 * powers.std() / 4000**0.5
 
 
 def test_a_precision_ends_a_plain_count_too():
