@@ -85,7 +85,8 @@ def against_ml() -> Iterator[Table]:
     }
     rows = []
     for title, (link, snr_db, count) in cases.items():
-        rivals = ep_for(link), shipped(nt.BeamSearch, link)
+        whole = nt.BeamSearch.pretrained(link.waveform, link.constellation, hand_over=False)
+        rivals = ep_for(link), whole
         if link.pilot is not None:
             rivals = tuple(nt.Receiver(link, detector) for detector in rivals)
         batches, totals = math.ceil(count * link.data_symbols / SYMBOLS_A_BATCH), torch.zeros(6)
