@@ -40,6 +40,11 @@ def searching():
     return link, nt.Receiver(link, on(link, nt.BeamSearch, max_paths=32), "pilot")
 
 
+def sweeping():
+    link = nt.Link(nt.AFDM(), nt.QAM(16))
+    return link, on(link, nt.MRCDFE)
+
+
 def evaluate(make, folder, frames):
     link, detector = make()
     nt.evaluate(link, {"it": detector}, 8, None, frames, 0, folder, baselines=False)
@@ -60,7 +65,7 @@ def train(folder, callbacks=()):
 
 if __name__ == "__main__":
     out, ends = Path(sys.argv[1]), {}
-    for make in (louder, subclasses, stages, passes_inside, searching):
+    for make in (louder, subclasses, stages, passes_inside, searching, sweeping):
         evaluate(make, "first", 16)
         (out / make.__name__).mkdir(parents=True)
         shutil.copy("first/results.json", out / make.__name__)

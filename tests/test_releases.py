@@ -92,7 +92,14 @@ def test_default_folders_keep_their_names(run):
 
 
 @pytest.mark.parametrize(
-    "make", [stored_runs.louder, stored_runs.subclasses, stored_runs.stages, stored_runs.searching]
+    "make",
+    [
+        stored_runs.louder,
+        stored_runs.subclasses,
+        stored_runs.stages,
+        stored_runs.searching,
+        stored_runs.sweeping,
+    ],
 )
 @pytest.mark.filterwarnings("error:.*cannot tell", "ignore:.*sends the mean power")
 def test_an_evaluation_of_version_0_3_goes_on_to_its_releases_counts(make, tmp_path):
@@ -100,7 +107,9 @@ def test_an_evaluation_of_version_0_3_goes_on_to_its_releases_counts(make, tmp_p
     expected = json.loads((VERSION_3 / "counts.json").read_text())[make.__name__]
     assert stored_runs.evaluate(make, folder, 48) == expected
     anew = stored_runs.evaluate(make, tmp_path / "new", 48)
-    assert (anew == expected) == (make not in (stored_runs.louder, stored_runs.searching))
+    assert (anew == expected) == (
+        make not in (stored_runs.louder, stored_runs.searching, stored_runs.sweeping)
+    )
 
 
 def test_counts_without_their_passes_are_not_added_to(tmp_path):

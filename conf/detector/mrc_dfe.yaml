@@ -1,3 +1,3 @@
 _target_: nafdm_torch.MRCDFE
-iterations: 30
+iterations: null # null: the limit of the sweeps
 branches: null # null: all

@@ -172,23 +172,25 @@ def former_copy(detector: nn.Module, version: str) -> nn.Module:
 
 def _has_new_defaults(layer: nn.Module, version: str) -> bool:
     if version == "0.3":
-        return getattr(layer, "has_default_hand_over", False)
-    return bool(origin_of(layer).made_by or getattr(layer, "has_default_start", False))
+        return hasattr(layer, "defaults_of_0_3")
+    changed = origin_of(layer).made_by or getattr(layer, "has_default_start", False)
+    return bool(changed) or _has_new_defaults(layer, "0.3")
 
 
 def _build_as_in(detector: nn.Module, version: str) -> nn.Module:
     """In place, by the constructors, and from the inside out, since a stage describes its detector.
 
     Version 0.2's ``pretrained`` took the nearest weights on any link, its ``for_training`` gave a
-    subclass no start values, and its sphere decoder started from EP. Version 0.3's beam search
-    handed no frame over.
+    subclass no start values, and its sphere decoder started from EP. A layer's ``defaults_of_0_3``
+    are the options that it was not given, and that had other defaults up to 0.3.
     """
     layers: list[Any] = list(detector.modules())
     for layer in reversed(layers):
         if stages_of(layer):
             layer.options["detector"] = identify(layer.detector, with_weights=False)
-        elif version == "0.3" and _has_new_defaults(layer, version):
-            layer.hand_over = layer.options["hand_over"] = False
+        elif _has_new_defaults(layer, "0.3"):
+            vars(layer).update(layer.defaults_of_0_3)
+            layer.options.update(layer.defaults_of_0_3)
         elif _has_new_defaults(layer, version):
             cls, origin = type(layer), origin_of(layer)
             parts = layer.waveform, layer.constellation

@@ -85,10 +85,10 @@ class BeamSearch(LearnedDetector):
         self.reach = checks.positive_number("reach", reach, 1e6)
         self.window = checks.whole_number("window", window, 4, 1024)
         # A subclass without the option could not say so in a stored run, and stays as it was.
-        self.has_default_hand_over = hand_over is None and "hand_over" in self.options
-        self.hand_over = self.has_default_hand_over or checks.flag("hand_over", hand_over or False)
-        if self.has_default_hand_over:
-            self.options["hand_over"] = True
+        self.hand_over = hand_over is not None and checks.flag("hand_over", hand_over)
+        if hand_over is None and "hand_over" in self.options:
+            self.hand_over = self.options["hand_over"] = True
+            self.defaults_of_0_3 = {"hand_over": False}
         self.log_listed_scale = per_layer("listed_scale", 1.0, 1)
         self.log_dropped_scale = per_layer("dropped_scale", 1.0, 1)
         self.log_crowded_scale = per_layer("crowded_scale", 1.0, 1)

@@ -11,12 +11,14 @@ from nafdm_torch.constellation import Constellation
 from nafdm_torch.detectors.common.base import Detector
 from nafdm_torch.detectors.common.costs import Cost, Steps
 from nafdm_torch.detectors.common.detection import Layer
-from nafdm_torch.detectors.common.linear import MIN_GAIN
+from nafdm_torch.detectors.common.linear import MIN_GAIN, regularised_inverse
 from nafdm_torch.detectors.common.system import LinearSystem
 from nafdm_torch.transforms import as_written
 from nafdm_torch.waveforms import Waveform
 from nafdm_torch.waveforms.ici import squared_magnitude
 from nafdm_torch.waveforms.precoded import require_band
+
+FORMER_SWEEPS = 30
 
 
 class MRCDFE(Detector):
@@ -28,7 +30,8 @@ class MRCDFE(Detector):
     Here it is worked on dense matrices, a sweep at a time, which shows its errors but not its cost.
 
     Args:
-        iterations: Sweeps over the symbols.
+        iterations: Sweeps over the symbols. None gives their limit, which at a high SNR takes
+            thousands of them. It is solved for, and each symbol's bias is taken out.
         branches: The strongest entries kept in each column of H_eff; None for all.
     """
 
@@ -38,12 +41,18 @@ class MRCDFE(Detector):
         self,
         waveform: Waveform,
         constellation: Constellation,
-        iterations: int = 30,
+        iterations: int | None = None,
         branches: int | None = None,
         **options: Any,
     ) -> None:
         super().__init__(waveform, constellation, **options)
-        self.iterations = checks.whole_number("iterations", iterations, 1, checks.MAX_LAYERS)
+        if iterations is not None:
+            iterations = checks.whole_number("iterations", iterations, 1, checks.MAX_LAYERS)
+        elif "iterations" in self.options:
+            self.defaults_of_0_3 = {"iterations": FORMER_SWEEPS}
+        else:  # A subclass without the option could not say so in a stored run.
+            iterations = FORMER_SWEEPS
+        self.iterations = iterations
         if branches is not None:
             branches = checks.whole_number("branches", branches, 1, waveform.num_subcarriers)
         if branches not in (None, waveform.num_subcarriers):
@@ -61,6 +70,12 @@ class MRCDFE(Detector):
             columns = torch.zeros_like(columns).scatter(-1, kept, columns.gather(-1, kept))
         gram = columns.conj() @ columns.mT
         combined = columns.conj() @ waveform.demodulate(received).flatten(1)[..., None]
+        if self.iterations is None:
+            inverse = regularised_inverse(gram, noise)
+            gain = (inverse * gram.mT).sum(-1).real.clamp_min(MIN_GAIN)
+            symbols = (inverse @ combined)[..., 0] / gain
+            variance = noise * inverse.diagonal(dim1=-2, dim2=-1).real / gain
+            return [Layer(self.constellation.demap(symbols, variance, max_log=True), symbols)]
         energy = gram.diagonal(dim1=-2, dim2=-1).real
         earlier, later = gram.tril() + torch.diag_embed(noise.expand_as(energy)), gram.triu(1)
         # As if the other symbols were known, so these logits are too confident.
@@ -78,6 +93,9 @@ class MRCDFE(Detector):
         """H_eff and y; then each sweep combines a symbol's branches, and keeps the residual."""
         observations, demodulation = steps.antennas * steps.size, steps.antennas * steps.transform
         column = steps.channel / steps.streams + demodulation + 2 * observations
-        sweeps = self.iterations * (8 * (self.branches or observations) + 4)
+        branches = self.branches or observations
+        # The limit takes the Gram matrix and its inverse.
+        solve = 2 * steps.symbols * (branches + steps.symbols)
+        sweeps = solve if self.iterations is None else self.iterations * (8 * branches + 4)
         total = steps.symbols * (column + sweeps) + demodulation
         return Cost(total + steps.decisions(self.constellation), advice=steps.dense_advice)

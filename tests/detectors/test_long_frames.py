@@ -183,3 +183,14 @@ def test_undamped_oamp_makes_the_errors_of_double_precision():
     received, channel, noise_var = link(32, 16.0, seeded()).observation
     exact = oamp(received.to(torch.cdouble), channel.to(torch.cdouble), noise_var.double())
     assert torch.equal(oamp(received, channel, noise_var).bits, exact.bits)
+
+
+@torch.no_grad()
+def test_mrc_dfe_reaches_the_lmmse_by_default_where_30_sweeps_fall_short():
+    link = nt.Link(nt.AFDM(), nt.QAM(16))
+    frames = link(200, 60.0, seeded())
+    limit, early, mmse = (
+        (detector(*frames.observation).bits != frames.bits).float().mean()
+        for detector in (on(link, nt.MRCDFE), on(link, nt.MRCDFE, iterations=30), on(link, nt.MMSE))
+    )
+    assert limit == mmse < 1e-3 and early > 1e-2
