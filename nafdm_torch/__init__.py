@@ -46,7 +46,8 @@ _PUBLIC = {
         ThresholdEstimator TurboReceiver staged""",
     "detectors": """BeamSearch Cavity Cost Detection Detector ID Layer LearnedDetector LinearSystem
         MMSE MRCDFE MessagePassing OneTap SoftID SphereDecoder UnfoldedEP UnfoldedPIC UnfoldedSoftID
-        UnfoldedVAMP WindowedEP ZeroForcing equalize load_detector load_weights save_detector""",
+        UnfoldedVAMP WindowedEP ZeroForcing equalize load_detector load_weights save_detector
+        AMPGNN ConvNet DetNet GEPNet OAMPNet2 RealSystem""",
     "simulation": "Results",
     "runs.recorded": "detect",
     "runs.evaluation": "evaluate",

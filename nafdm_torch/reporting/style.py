@@ -67,6 +67,11 @@ DETECTOR_NAMES = {
     "message_passing": "Message passing",
     "one_tap": "One tap",
     "mrc_dfe": "MRC-DFE",
+    "oamp_net2": "OAMP-Net2",
+    "detnet": "DetNet",
+    "gepnet": "GEPNet",
+    "amp_gnn": "AMP-GNN",
+    "conv_net": "Convolutional network",
     "sphere": "ML (sphere decoder)",
 }
 UNTRAINED = "_untrained"

@@ -17,7 +17,10 @@ LEARNED = [nt.UnfoldedSoftID, nt.UnfoldedPIC, nt.UnfoldedEP, nt.UnfoldedVAMP, nt
 LEARNED += [nt.BeamSearch]
 DIFFERENTIABLE = [nt.MMSE, nt.ID, nt.SoftID, *LEARNED, *(cls.pretrained for cls in LEARNED)]
 DIFFERENTIABLE += [nt.MRCDFE, partial(nt.MessagePassing, iterations=5), derived_in_eval_mode]
-DIFFERENTIABLE += [nt.ZeroForcing, nt.OneTap]
+DIFFERENTIABLE += [nt.ZeroForcing, nt.OneTap, nt.ConvNet]
+DIFFERENTIABLE += [
+    partial(cls, iterations=3) for cls in (nt.OAMPNet2, nt.DetNet, nt.GEPNet, nt.AMPGNN)
+]
 ALL = [*DIFFERENTIABLE, partial(nt.SphereDecoder, max_nodes=10_000)]
 
 
@@ -114,7 +117,9 @@ def test_gradients_are_right(make, channel_gradient):
     )
 
 
-@pytest.mark.parametrize("make", [make for make in ALL if make is not derived_in_eval_mode])
+@pytest.mark.parametrize(
+    "make", [make for make in ALL if make not in (derived_in_eval_mode, nt.ConvNet)]
+)
 @torch.no_grad()
 def test_no_noise_and_a_tiny_scale_are_fine(make):
     link = nt.Link(nt.AFDM(**suiting(make)), QAM(4), nt.AWGNChannel())

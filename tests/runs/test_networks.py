@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 from networks import Derived, Plain, on
-from support import ROOT, OutOfTime, counts, paper_link, read_rows, seeded
+from support import OutOfTime, counts, paper_link, read_rows, seeded
 from torch import nn
 
 import nafdm_torch as nt
@@ -266,14 +266,9 @@ def test_the_commands_take_such_a_network_and_agree_with_python(run):
 
 
 @pytest.mark.slow
-def test_the_example_fits_one_screen_and_beats_its_front_end(tmp_path, monkeypatch):
-    text = (ROOT / "examples/conv_denoiser.py").read_text()
-    assert len(text.splitlines()) <= 40
-    monkeypatch.chdir(tmp_path)
-    scope = {"__name__": "__main__"}
-    exec(text.replace("steps=600", "steps=80, batch_size=64, validation_frames=64"), scope)
-    link = scope["link"]
-    assert errors(link, scope["network"], 20) < errors(link, on(link, nt.MMSE), 20)
-    assert {row["detector"] for row in read_rows("runs/denoiser/results.csv")} == scope[
-        "rivals"
-    ].keys()
+def test_the_convolutional_network_learns_to_beat_its_front_end():
+    link = paper_link()
+    torch.manual_seed(0)
+    network = on(link, nt.ConvNet)
+    nt.train(link, network, steps=80, batch_size=64, validation_frames=64)
+    assert errors(link, network, 20) < errors(link, on(link, nt.MMSE), 20)

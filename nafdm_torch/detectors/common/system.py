@@ -5,6 +5,8 @@ from torch import Tensor
 
 from nafdm_torch import checks
 from nafdm_torch.channels import Channel
+from nafdm_torch.constellation import Constellation
+from nafdm_torch.detectors.common.axes import RealSystem
 from nafdm_torch.detectors.common.costs import charged_frames
 from nafdm_torch.detectors.common.front_end import mmse_symbols
 from nafdm_torch.detectors.common.observation import Observation, conditioned
@@ -69,6 +71,12 @@ class LinearSystem:
         """F^H F, ``[..., K, K]``."""
         matrix = self.matrix()
         return matrix.mH @ matrix
+
+    def over_axes(
+        self, received: Tensor, noise_var: Tensor, constellation: Constellation
+    ) -> RealSystem:
+        """The same link in real numbers, for a flat batch."""
+        return RealSystem.of(self.matrix(), received.flatten(1), noise_var, constellation)
 
     def columns(self, index: Tensor) -> Tensor:
         """The frames that the symbols ``index`` ``[..., C]`` arrive as, each alone and at 1."""

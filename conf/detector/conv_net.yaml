@@ -1,0 +1,7 @@
+_target_: nafdm_torch.ConvNet
+weights: pretrained # none are shipped, so give a weights.pt; null for untrained
+training:
+  snr_db: [10, 25]
+  batch_size: 256
+  max_steps: 1000
+  lr: 0.005

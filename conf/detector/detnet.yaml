@@ -1,0 +1,7 @@
+_target_: nafdm_torch.DetNet
+weights: pretrained # none are shipped, so give a weights.pt; null for untrained
+training:
+  snr_db: [12, 22]
+  batch_size: 256
+  max_steps: 1000
+  lr: 1.0e-4

@@ -1,0 +1,9 @@
+_target_: nafdm_torch.GEPNet
+weights: pretrained # none are shipped, so give a weights.pt; null for untrained
+training:
+  snr_db: [12, 20]
+  batch_size: 32
+  max_steps: 600
+  lr: 0.004
+  gradient_clip_val: 0.01
+  validation_frames: 1024

@@ -1,0 +1,7 @@
+_target_: nafdm_torch.OAMPNet2
+weights: pretrained # none are shipped, so give a weights.pt; null for untrained
+training:
+  snr_db: [12, 20]
+  batch_size: 128
+  max_steps: 400
+  lr: 0.02
