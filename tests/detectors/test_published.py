@@ -124,7 +124,7 @@ def test_it_trains_and_loads_again_on_other_links(cls, name, tmp_path):
 
 
 def test_what_a_network_cannot_take_is_refused_with_the_reason():
-    with pytest.raises(nt.InputError, match="up to 256 real axes a frame, and this has 512"):
+    with pytest.raises(nt.InputError, match="up to 192 real axes a frame, and this has 512"):
         nt.DetNet(nt.NAFDM(256), nt.QAM(4))
     for cls in (nt.DetNet, nt.GEPNet, nt.AMPGNN):
         with pytest.raises(nt.InputError, match="needs plain QAM"):

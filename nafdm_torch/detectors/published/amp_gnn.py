@@ -13,7 +13,7 @@ from nafdm_torch.constellation import Constellation
 from nafdm_torch.detectors.common.detection import Layer
 from nafdm_torch.detectors.common.learned import LearnedDetector
 from nafdm_torch.detectors.common.system import LinearSystem
-from nafdm_torch.detectors.published.graph import GraphNetwork
+from nafdm_torch.detectors.published.graph import GraphNetwork, frames_in_cache
 from nafdm_torch.waveforms import Waveform
 
 TINY = 1e-6
@@ -50,6 +50,9 @@ class AMPGNN(LearnedDetector):
         self.iterations = checks.whole_number("iterations", iterations, 1, checks.MAX_LAYERS)
         self.check_link(1, 1)
         self.network = GraphNetwork(len(constellation.levels()), rounds, neighbours)
+
+    def frames_at_once(self, antennas: int = 1, streams: int = 1) -> int:
+        return min(super().frames_at_once(antennas, streams), frames_in_cache(self, streams))
 
     def detect(self, received: Tensor, channel: Channel, noise_var: Tensor) -> list[Layer]:
         qam, layers = self.constellation, []

@@ -17,8 +17,8 @@ from nafdm_torch.detectors.common.system import LinearSystem
 from nafdm_torch.errors import InputError
 from nafdm_torch.waveforms import Waveform
 
-# A layer has about 30 weights for each pair of real axes.
-MAX_AXES = 256
+# A layer has about 30 weights for each pair of real axes, so 30 layers have 30 million here.
+MAX_AXES = 192
 # Hidden units, and values of the state, for each real axis.
 HIDDEN, STATE = 4, 2
 # The first step, and the slicer's first noise variance in squared half-spacings.
@@ -88,7 +88,7 @@ class DetNet(LearnedDetector):
     energy. And it starts as descent with a soft slicer, which saves most of the training.
 
     Args:
-        iterations: Layers. Their weights grow with the square of the frame, up to 256 real axes.
+        iterations: Layers. Their weights grow with the square of the frame, up to 192 real axes.
     """
 
     dense_matrices = 4

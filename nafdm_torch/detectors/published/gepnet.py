@@ -11,7 +11,7 @@ from nafdm_torch.constellation import Constellation
 from nafdm_torch.detectors.common.detection import Layer
 from nafdm_torch.detectors.common.learned import LearnedDetector
 from nafdm_torch.detectors.common.system import LinearSystem
-from nafdm_torch.detectors.published.graph import GraphNetwork
+from nafdm_torch.detectors.published.graph import GraphNetwork, frames_in_cache
 from nafdm_torch.waveforms import Waveform
 
 # The least fitted variance, in squared half-spacings; and the least precision of a cavity.
@@ -60,6 +60,9 @@ class GEPNet(LearnedDetector):
         self.damping = checks.positive_number("damping", damping, 1)
         self.check_link(1, 1)
         self.network = GraphNetwork(len(constellation.levels()), rounds, neighbours)
+
+    def frames_at_once(self, antennas: int = 1, streams: int = 1) -> int:
+        return min(super().frames_at_once(antennas, streams), frames_in_cache(self, streams))
 
     def detect(self, received: Tensor, channel: Channel, noise_var: Tensor) -> list[Layer]:
         qam, layers = self.constellation, []

@@ -1,5 +1,6 @@
 """The graph network that GEPNet and AMP-GNN share."""
 
+import sys
 from typing import NamedTuple
 
 import torch
@@ -7,9 +8,12 @@ from torch import Tensor, nn
 
 from nafdm_torch import checks
 from nafdm_torch.detectors.common.axes import RealSystem
+from nafdm_torch.detectors.common.base import Detector
 
 # The papers' sizes: of a node's features, and of the two hidden layers.
 FEATURES, WIDE, NARROW = 8, 64, 32
+# With more nodes at once, their messages outgrow the processor's cache and take twice the time.
+NODES_AT_ONCE = 2048
 
 
 class Graph(NamedTuple):
@@ -85,6 +89,13 @@ class GraphNetwork(nn.Module):
         read = self.readout(nodes).to(scores)
         scores = scores * read[..., :1].clamp(-4, 4).exp() + read[..., 1:]
         return graph._replace(nodes=nodes, memory=memory), scores
+
+
+def frames_in_cache(detector: Detector, streams: int) -> int:
+    if detector.waveform.device.type != "cpu":
+        return sys.maxsize
+    nodes = streams * detector.waveform.num_subcarriers * detector.constellation.num_axes
+    return max(1, NODES_AT_ONCE // nodes)
 
 
 def _level(variance: Tensor) -> Tensor:
