@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 SHIPPED := nafdm_torch/detectors/shipped
 
-.PHONY: install demo lint quick test bench weights comparison ladder gallery radios
+.PHONY: install demo lint quick test bench weights comparison ladder gallery radios rivals
 
 install: $(INSTALLED)
 
@@ -123,3 +123,11 @@ gallery: install
 	$(BIN)/nafdm-paper 'figure=[message_passing,backoff]' budget=full output_dir=runs/paper-full
 	$(BIN)/nafdm-paper 'figure=[rate,contest]' output_dir=runs/paper-quick
 	cp runs/paper-quick/rate.png runs/paper-quick/contest.png runs/paper-full/*.png runs/paper-full/claims.md docs/gallery/
+
+# The benchmark's shipped counts, and its table in the manual.
+rivals: install
+	$(BIN)/nafdm-benchmark rerun=true executor=ray output_dir=runs/rivals
+	cp runs/rivals/scores.json nafdm_torch/benchmarking/shipped/
+	cp runs/rivals/table.md docs/gallery/ranking.md
+	cp runs/rivals/multiplications.png docs/gallery/ranking.png
+	$(BIN)/python -m benchmarks.rivals

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from nafdm_torch.compat import names
 
 if TYPE_CHECKING:
+    from nafdm_torch.benchmarking import *  # noqa: F403
     from nafdm_torch.channels import *  # noqa: F403
     from nafdm_torch.coding import LDPCCode as LDPCCode
     from nafdm_torch.constellation import *  # noqa: F403
@@ -52,6 +53,7 @@ _PUBLIC = {
     "runs.recorded": "detect",
     "runs.evaluation": "evaluate",
     "runs.training": "train",
+    "benchmarking": "BenchmarkLink Scores benchmark",
     "reporting.overlay": "plot",
     "errors": "InputError LinkMismatchWarning MisfitWarning ResultWarning SettingWarning",
 }

@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -126,6 +127,14 @@ def path(name: str, value: Any) -> Path:
     if isinstance(value, bool) or not isinstance(value, str | int | float | os.PathLike):
         raise InputError(f"{name}={value!r} is not a path")
     return Path(os.path.expanduser(value if isinstance(value, os.PathLike) else str(value)))
+
+
+def folder_name(name: str, value: Any) -> str:
+    if not isinstance(value, str) or not re.fullmatch(r"\w[\w .+()-]{0,63}", value):
+        raise InputError(
+            f"{name}={value!r} also names a folder; use up to 64 letters, digits, spaces and _.+()-"
+        )
+    return value
 
 
 def numbers(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> list[float]:

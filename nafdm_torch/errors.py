@@ -21,6 +21,10 @@ class MissingExtraError(InputError, ImportError):
     """An optional dependency is not installed."""
 
 
+class OtherRunError(InputError):
+    """The folder holds another experiment than the one that was asked for."""
+
+
 class ResultWarning(UserWarning):
     """The run goes on, but its result may not be what the user meant."""
 

@@ -48,9 +48,9 @@ def kernel_may_run(backend: str, parts: Iterable[Any], *inputs: Tensor | None) -
 def is_users(value: Any) -> bool:
     """Whether it comes from a user's file: not from Python, this package, or one that pip put."""
     if isinstance(value, FunctionType):
-        return _is_users_file(value.__globals__.get("__name__"), value.__code__.co_filename)
+        return is_users_file(value.__globals__.get("__name__"), value.__code__.co_filename)
     if isinstance(value, ModuleType):
-        return hasattr(value, "__file__") and _is_users_file(value.__name__, value.__file__)
+        return hasattr(value, "__file__") and is_users_file(value.__name__, value.__file__)
     cls = value if isinstance(value, type) else type(value)
     home = inspect.getmodule(cls)
     # A notebook and exec() have no file.
@@ -62,7 +62,7 @@ def _was_executed(cls: type) -> bool:
     return cls.__module__ == "builtins" and any(methods)
 
 
-def _is_users_file(module: str | None, path: str | None) -> bool:
+def is_users_file(module: str | None, path: str | None) -> bool:
     if (module or "").partition(".")[0] in ("nafdm_torch", "torch"):
         return False
     path = path or ""

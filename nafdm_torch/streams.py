@@ -2,7 +2,7 @@
 
 import random
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from enum import IntEnum
 
 import numpy as np
@@ -62,3 +62,9 @@ def lending_global_generators(seed: int) -> Iterator[None]:
 def network_seed(stream: Stream, seed: int, index: int = 0, key: float = 0) -> int:
     """The seed for what a network draws itself, while it works on that batch of frames."""
     return generator_for(stream, seed, index, key + NETWORK_KEY).initial_seed()
+
+
+def drawing_first_weights(seed: int) -> AbstractContextManager[None]:
+    """Torch's layers draw theirs from the global generator."""
+    generator = generator_for(Stream.TRAINING, seed, key=FIRST_WEIGHTS)
+    return lending_global_generators(generator.initial_seed())

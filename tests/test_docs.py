@@ -42,7 +42,7 @@ def test_links_lead_somewhere(page):
         assert (page.parent / target).exists(), target
 
 
-@pytest.mark.parametrize("command", ["train", "evaluate", "detect", "paper"])
+@pytest.mark.parametrize("command", ["train", "evaluate", "detect", "paper", "benchmark"])
 def test_the_reference_has_every_key(command):
     text = (ROOT / "docs/config.md").read_text("utf-8")
     for key, value in ConfigCatalog(command).settings.items():

@@ -7,8 +7,8 @@ import pytest
 from support import ROOT
 
 LAYERS = [
-    "cli", "paper", "runs", "reporting", "training simulation", "analysis recordings identity",
-    "compat", "receivers",
+    "cli", "paper benchmarking", "runs", "reporting", "training simulation",
+    "analysis recordings identity", "compat", "receivers",
     "detectors", "link frames transmitter pilots hardware coding ldpc", "kernels", "kernels.simd",
     "waveforms channels constellation",
     "files streams description digests transforms progress checks errors stock state metering",

@@ -14,7 +14,6 @@ from nafdm_torch.cli.app import Config, resolve
 from nafdm_torch.cli.configs import ConfigCatalog, merged
 from nafdm_torch.cli.radios import is_on
 from nafdm_torch.cli.stages import (
-    drawing_first_weights,
     has_stage,
     in_stages,
     stage_keys,
@@ -31,6 +30,7 @@ from nafdm_torch.hardware.chain import KINDS, Hardware
 from nafdm_torch.link import Link
 from nafdm_torch.pilots import Pilot
 from nafdm_torch.receivers.stage import nested
+from nafdm_torch.streams import drawing_first_weights
 
 DETECTOR_KEYS = ("weights", "training")
 #: Those of the section ``loss`` that go with any.

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager
 from itertools import product
 from typing import Any
 
@@ -16,16 +15,10 @@ from nafdm_torch.errors import InputError, SettingWarning, no_effect, section
 from nafdm_torch.link import Link
 from nafdm_torch.receivers import staging
 from nafdm_torch.receivers.stage import stages_of
-from nafdm_torch.streams import FIRST_WEIGHTS, Stream, generator_for, lending_global_generators
+from nafdm_torch.streams import drawing_first_weights
 
 #: A list under one of these stands for several detectors, whose names end like this.
 ENDINGS = {"compensation": "_{}", "estimation": "_{}", "passes": "_passes{}"}
-
-
-def drawing_first_weights(seed: int) -> AbstractContextManager[None]:
-    """Torch's layers draw theirs from the global generator."""
-    generator = generator_for(Stream.TRAINING, seed, key=FIRST_WEIGHTS)
-    return lending_global_generators(generator.initial_seed())
 
 
 def stage_keys(node: Any) -> tuple[str, ...]:

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nafdm_torch.errors import InputError, ResultWarning
+from nafdm_torch.errors import OtherRunError, ResultWarning
 from nafdm_torch.identity.ingredients import Ingredients
 from nafdm_torch.state import undisturbed
 
@@ -136,7 +136,7 @@ class Findings:
     def settle(self, place: str) -> None:
         """Refuse another experiment, and warn of one that may be another."""
         if self.changes:
-            raise InputError(
+            raise OtherRunError(
                 f"{place} a run with {', '.join(self.changes)}; nothing was changed, so "
                 "choose another output_dir, or set overwrite=true to replace the run"
             )

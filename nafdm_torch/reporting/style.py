@@ -73,6 +73,8 @@ DETECTOR_NAMES = {
     "amp_gnn": "AMP-GNN",
     "conv_net": "Convolutional network",
     "sphere": "ML (sphere decoder)",
+    "ml": "ML",
+    "compensator": "Compensator round EP",
 }
 UNTRAINED = "_untrained"
 # Patterns at the end of a detector's name, and what a legend says for them.

@@ -57,6 +57,7 @@ class Job:
     Attributes:
         fades: The link's, if they are weighted.
         by_layer: Whether each layer's errors are counted too.
+        by_lot: Likewise for each lot of frames, on which two detectors can be compared.
     """
 
     link: Link
@@ -64,6 +65,7 @@ class Job:
     seed: int
     fades: Fades | None = None
     by_layer: bool = False
+    by_lot: bool = False
 
     @cached_property
     def adapters(self) -> dict[str, Adapter]:
@@ -151,6 +153,8 @@ class Job:
         tally = Tally.of(wrong.sum(-1), hits, seconds, origin, weights)
         if streams > 1 and self.link.code is None:
             tally = tally.with_streams(wrong.unflatten(-1, (streams, -1)).sum(-1), origin, weights)
+        if self.by_lot:
+            tally = tally.with_lots(wrong.sum(-1), start)
         if self.by_layer:
             # In a call of its own, so that the answer and its time stay those of the kernel.
             with evaluating(detector, seed):

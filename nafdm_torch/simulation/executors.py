@@ -5,8 +5,8 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, NamedTuple, Protocol
 from unittest import mock
 
@@ -44,9 +44,16 @@ class Executor(Protocol):
 class LocalExecutor:
     """One block at a time, on all of torch's threads."""
 
+    def connected(self) -> AbstractContextManager[None]:
+        return nullcontext()
+
     @contextmanager
     def running(self, job: Job) -> Iterator[Workers]:
         yield Workers(1, lambda task: lambda: job.count(task), lambda: None)
+
+    def each(self, calls: Sequence[Callable[[], Any]], code: Iterable[Any] = ()) -> Iterator[Any]:
+        """The answers of whole pieces of work, in order. ``code`` holds the classes they run."""
+        return (call() for call in calls)
 
 
 class RayExecutor:
@@ -116,7 +123,8 @@ class RayExecutor:
     @contextmanager
     def running(self, job: Job) -> Iterator[Workers]:
         with self.connected() as ray:
-            _ship_user_code(ray, job)
+            parts = (job.link, *job.detectors.values())
+            _ship_user_code(ray, (type(module) for part in parts for module in part.modules()))
             on_gpu = job.link.waveform.device.type == "cuda"
             remote = ray.remote(num_cpus=1, num_gpus=int(on_gpu), max_retries=RETRIES)(_count)
             shared, under_way = ray.put(job), set()
@@ -126,11 +134,7 @@ class RayExecutor:
 
                 def wait() -> dict[str, Tally]:
                     try:
-                        return ray.get(reference)
-                    except ray.exceptions.RayTaskError as error:
-                        raise (
-                            error.cause if isinstance(error.cause, InputError) else error
-                        ) from None
+                        return _answer(ray, reference)
                     finally:
                         under_way.discard(reference)
 
@@ -142,15 +146,33 @@ class RayExecutor:
 
             yield Workers(2 * int(ray.cluster_resources().get("CPU", 1)), submit, abandon)
 
+    def each(self, calls: Sequence[Callable[[], Any]], code: Iterable[Any] = ()) -> Iterator[Any]:
+        """As :meth:`LocalExecutor.each`, with one piece of work a core."""
+        with self.connected() as ray:
+            _ship_user_code(ray, code)
+            remote = ray.remote(num_cpus=1, max_retries=RETRIES)(_call)
+            for reference in [remote.remote(call) for call in calls]:
+                yield _answer(ray, reference)
+
 
 def _count(job: Job, task: Task) -> dict[str, Tally]:
+    return _call(lambda: job.count(task))
+
+
+def _call(call: Callable[[], Any]) -> Any:
     torch.set_num_threads(1)
-    return job.count(task)
+    return call()
 
 
-def _ship_user_code(ray: Any, job: Job) -> None:
+def _answer(ray: Any, reference: Any) -> Any:
+    try:
+        return ray.get(reference)
+    except ray.exceptions.RayTaskError as error:
+        raise (error.cause if isinstance(error.cause, InputError) else error) from None
+
+
+def _ship_user_code(ray: Any, code: Iterable[Any]) -> None:
     """Send along the classes that are not installed, which a worker could not import."""
-    for root in (job.link, *job.detectors.values()):
-        for name in {type(module).__module__ for module in root.modules()}:
-            if is_users(sys.modules[name]):
-                ray.cloudpickle.register_pickle_by_value(sys.modules[name])
+    for name in {thing.__module__ for thing in code}:
+        if is_users(sys.modules[name]):
+            ray.cloudpickle.register_pickle_by_value(sys.modules[name])

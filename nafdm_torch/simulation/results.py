@@ -34,7 +34,7 @@ FORMAT = "nafdm-torch results"
 FORMAT_VERSION = 2
 FILE_NAME = "results.json"
 CHANNEL_SUMS = ("channel_power", "channel_error", "known_data_error")
-TABLES = ("groups", "streams", "stream_groups", "logit_losses", "weighted", "layers")
+TABLES = ("groups", "streams", "stream_groups", "logit_losses", "weighted", "layers", "lots")
 PACKAGES = ("nafdm-torch", "torch", "numpy", "numba", "scipy", "sionna-no-rt", "ray")
 
 

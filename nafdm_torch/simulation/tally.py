@@ -14,6 +14,9 @@ from nafdm_torch.simulation.weighted import TAIL, Weighted, gamma_quantile
 
 Table = tuple[tuple[int, ...], ...]
 
+#: For paired comparisons, frame f of a point belongs to the lot f mod LOTS.
+LOTS = 64
+
 
 @dataclass(frozen=True)
 class Tally:
@@ -35,6 +38,7 @@ class Tally:
         weighted: If the frames have weights: a ``Weighted`` of bit errors, and one of frame errors.
             The counts above are then those of the frames as they were drawn.
         layers: For each layer of the detector: frames, and then as in ``streams``.
+        lots: If they are asked for, one line: the bit errors in each of the ``LOTS``.
     """
 
     frames: int = 0
@@ -52,6 +56,7 @@ class Tally:
     logit_losses: Table = ()
     weighted: Table = ()
     layers: Table = ()
+    lots: Table = ()
 
     @classmethod
     def of(
@@ -94,6 +99,11 @@ class Tally:
         """From the bit errors ``[B]`` of each layer."""
         lines = ((len(own), *Tally.of(own, weights=weights)._line) for own in errors)
         return replace(self, layers=tuple(lines))
+
+    def with_lots(self, errors: Tensor, start: int) -> "Tally":
+        """From the bit errors ``[B]`` of the frames from the number ``start`` on."""
+        lots = torch.arange(start, start + len(errors)) % LOTS
+        return replace(self, lots=(tuple(lots.bincount(errors.cpu(), LOTS).long().tolist()),))
 
     def of_stream(self, number: int) -> "Tally":
         """Without groups of its own it takes those of all streams, which widen its intervals."""
