@@ -1,12 +1,14 @@
 """The compensator beside its baselines: the tables of docs/radios.md.
 
-Name parts to run only those: ``python -m benchmarks.radios saleh limits``.
+Name parts to run only those: ``python -m benchmarks.radios saleh limits``. The part ``measured``
+takes an amplifier's two files: ``python -m benchmarks.radios measured input.csv output.csv``.
 """
 
 import math
 import tempfile
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -140,6 +142,22 @@ def saleh() -> Iterator[Table]:
     found = rare_rates(ideal, [detector], 27, 0) + rare_rates(link, modules, 27, 0)
     header = ["Ideal hardware", "As noise", "Classical", "Trained on the file"]
     yield Table(f"{link.title}, at 27 dB", header, [[f"{ber:.1e}" for ber in found]])
+
+
+def measured(inputs: str, outputs: str) -> Iterator[Table]:
+    """At the back-off of the measurement. The decisions are those on 500 frames without bits."""
+    model, rows = nt.MeasuredAmplifier(inputs, outputs), []
+    link = nt.Link(nt.AFDM(64), nt.QAM(64), amplifier=nt.Amplifier(model.backoff_db, model))
+    detector = shipped(nt.WindowedEP, link)
+    for seed in SEEDS:
+        frames = link(500, 34, generator_for(Stream.TRAINING, seed))
+        unknown = replace(frames, payload=torch.empty(0), bits=torch.empty(0))
+        learned = trained(link, seed), trained(link, seed, data=unknown, labels="decisions")
+        found = rates(link, [nt.Canceller(link, detector, turns=1)], 34, 1, seed)
+        found += rates(link, [nt.Canceller(link, detector), *learned], 34, 8, seed)
+        rows.append([str(seed), *(f"{ber:.2e}" for ber in found)])
+    header = ["Seed", "As noise", "Classical", "Trained", "Trained on its decisions"]
+    yield Table(f"{link.title}, at 34 dB. The fit's NMSE is {model.nmse_db:.1f} dB", header, rows)
 
 
 def limits() -> Iterator[Table]:

@@ -43,6 +43,7 @@ data:
   max_doppler: null
   kappa: null
   file: null # a .mat or .npz file of frames with their bits, in place of simulated ones
+  labels: bits # or decisions: a compensator learns from its own, and the file needs no bits
   frame_axis: null # rows or columns, where that file's shapes leave it open
 convention: # of the transmitter that wrote data.file
   doppler_sign: -1 # or 1

@@ -37,7 +37,8 @@ _PUBLIC = {
     "pilots": "EmbeddedPilot GapPilot GridPilot Pilot SuperimposedPilot",
     "waveforms": "AFDM NAFDM NOTFS OCDM OFDM OFDMSlot OTFS Precoded SEFDM Waveform",
     "transmitter": "Transmitter",
-    "hardware": "Amplifier Converter IQImbalance Oscillator Oversampler",
+    "hardware": """Amplifier Clock Converter DCOffset IQImbalance MeasuredAmplifier Oscillator
+        Oversampler""",
     "channels": """AWGN AWGNChannel Antennas ArrayChannel Channel ChannelModel
         DoublySelectiveChannel ImperfectCSI ProfileChannel Pulse StoredChannel TDLChannel""",
     "link": "Link",

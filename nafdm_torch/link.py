@@ -23,7 +23,15 @@ from nafdm_torch.coding import LDPCCode
 from nafdm_torch.constellation import Constellation
 from nafdm_torch.errors import InputError, SettingWarning, no_effect
 from nafdm_torch.frames import Frames
-from nafdm_torch.hardware import Amplifier, Converter, Hardware, IQImbalance, Oscillator
+from nafdm_torch.hardware import (
+    Amplifier,
+    Clock,
+    Converter,
+    DCOffset,
+    Hardware,
+    IQImbalance,
+    Oscillator,
+)
 from nafdm_torch.hardware.amplifier import TYPICAL_SAMPLES
 from nafdm_torch.pilots import Pilot
 from nafdm_torch.pilots.base import only_padding
@@ -56,6 +64,8 @@ class Link(HasTransmitter):
         transmit_block: Any module from samples to samples, before the amplifier. It is handed
             the random generator if it has the argument ``generator``.
         receive_block: Likewise, after the converter.
+        clock: The receiver's timing error and drift, just before the converter.
+        dc_offset: The constant that its mixer adds, before the clock.
 
     Attributes:
         data_symbols: Of a frame, in all its streams.
@@ -81,6 +91,8 @@ class Link(HasTransmitter):
         converter: Converter | None = None,
         transmit_block: nn.Module | None = None,
         receive_block: nn.Module | None = None,
+        clock: Clock | None = None,
+        dc_offset: DCOffset | None = None,
     ) -> None:
         super().__init__()
         self.waveform, self.constellation, self.code = waveform, constellation, code
@@ -123,8 +135,9 @@ class Link(HasTransmitter):
         designed = pilot.design_doppler(doppler) if pilot else doppler
         if misfit := waveform.misfit_on(delays, doppler, designed):
             warnings.warn(misfit, SettingWarning, stacklevel=2)
-        radio = Hardware(transmit_block, amplifier, oscillator, imbalance, converter, receive_block)
-        radio = radio.checked(size, self.channel.sample_rate_for(size))
+        receiving = oscillator, imbalance, converter, receive_block, clock, dc_offset
+        radio = Hardware(transmit_block, amplifier, *receiving)
+        radio = radio.checked(size, self.channel.sample_rate_for(size), waveform.spacing_in_bins)
         for name, block in radio._asdict().items():
             setattr(self, name, block)
         # Last, so that a link that is refused leaves the waveform as it was.

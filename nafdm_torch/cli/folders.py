@@ -24,9 +24,9 @@ def output_folder(config: dict[str, Any], default: str, *former: str) -> Path:
 
 def training_name(config: dict[str, Any]) -> str:
     config = {key: value for key, value in copy.deepcopy(config).items() if key != "overwrite"}
-    for key, neutral in (LATER_KEYS | ideal_hardware()).items():
+    for key, neutral in (ideal_hardware() | LATER_KEYS).items():
         section, _, name = key.rpartition(".")
-        node = config[section] if section else config
+        node = config.get(section, {}) if section else config
         if node.get(name) == neutral:
             node.pop(name, None)
     for later in ("loss_from_layer", "with_precoder", "transmitter_lr"):

@@ -10,9 +10,17 @@ from nafdm_torch.files.bundled import CONF
 #: A block is there if one of these keys differs from its default.
 SWITCHES = {
     "amplifier": ("model", "backoff_db"),
-    "oscillator": ("carrier_offset", "phase_walk", "carrier_offset_hz", "linewidth_hz"),
+    "oscillator": (
+        "carrier_offset",
+        "phase_walk",
+        "carrier_offset_hz",
+        "phase_noise_mask",
+        "linewidth_hz",
+    ),
     "imbalance": ("gain_db", "phase_deg"),
     "converter": ("bits",),
+    "clock": ("timing_error", "drift_ppm"),
+    "dc_offset": ("level_db",),
 }
 
 

@@ -92,5 +92,7 @@ def warn_of_idle_stage_keys(name: str, node: Mapping[str, Any], built: list[nn.M
         no_effect(f"{name}.{key}", "with estimation=perfect")
     if "turns" in keys and all(stage.options.get("turns") != keys["turns"] for stage in stages):
         no_effect(f"{name}.turns", "unless compensation is classical or learned")
+    if "memory" in keys and all("memory" not in stage.options for stage in stages):
+        no_effect(f"{name}.memory", "unless compensation is learned")
     if "prior_scale" in keys and "passes" not in roles:
         no_effect(f"{name}.prior_scale", "with passes=1")

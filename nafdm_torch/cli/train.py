@@ -66,6 +66,8 @@ def train(config: Config, _: ConfigCatalog) -> Score | None:
     data, validation = dict(config["data"]), config["validation"]
     if data["snr_tilt"] == recipe.snr_tilt:
         data["snr_tilt"] = None
+    if data["labels"] == "decisions" and data["batch_size"] == recipe.batch_size:
+        data["batch_size"] = None
     before = _written(folder / WEIGHTS)
     outcome = training.train(
         link,

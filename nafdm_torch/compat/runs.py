@@ -17,6 +17,7 @@ from nafdm_torch.detectors.common.weights import identify
 from nafdm_torch.errors import InputError
 from nafdm_torch.link import Link
 from nafdm_torch.receivers.stage import stages_of
+from nafdm_torch.state import twin
 from nafdm_torch.stock import is_ours
 from nafdm_torch.streams import lending_global_generators
 
@@ -95,6 +96,7 @@ def evaluation_as_begun(
 ) -> dict[str, nn.Module]:
     """The detectors with which the stored results ``before`` go on."""
     begun = {name: as_begun(one, before.detectors.get(name)) for name, one in detectors.items()}
+    keep_former_offset(link, before.fingerprint.get("link"), undo)
     if not is_former(before.fingerprint.get("link")):
         return begun
     for name in begun.keys() & before.detectors.keys():
@@ -117,6 +119,20 @@ def keep_former_power(link: Link, detectors: Iterable[nn.Module], undo: ExitStac
     if link.doubts_about_power():
         log.warning(
             "This run began with a power other than 1, and goes on with it to keep its counts."
+        )
+
+
+def keep_former_offset(link: Link, fingerprint: Mapping[str, Any] | None, undo: ExitStack) -> None:
+    """Up to edition 3, a carrier offset was in cycles a frame, and an NMSE counted it as error."""
+    oscillator = link.oscillator
+    if oscillator is None or (fingerprint or {}).get("edition", 0) > 3:
+        return
+    undo.callback(setattr, link, "oscillator", oscillator)
+    link.oscillator = twin(oscillator, _spacing=1.0, counts_as_doppler=False)
+    if oscillator.carrier_offset or oscillator.carrier_offset_hz:
+        log.warning(
+            "This run began with its carrier offset in cycles a frame, and with an NMSE that takes "
+            "it for an error. It goes on so to keep its counts; set overwrite=true to start anew."
         )
 
 
@@ -188,6 +204,8 @@ def _build_as_in(detector: nn.Module, version: str) -> nn.Module:
     for layer in reversed(layers):
         if stages_of(layer):
             layer.options["detector"] = identify(layer.detector, with_weights=False)
+            if "memory" in getattr(layer, "defaults_of_0_3", ()):
+                layer.set_memory(0)
         elif _has_new_defaults(layer, "0.3"):
             vars(layer).update(layer.defaults_of_0_3)
             layer.options.update(layer.defaults_of_0_3)

@@ -1,6 +1,5 @@
 """The points of an alphabet, from an array or a file. What cannot be known is refused."""
 
-import csv
 import re
 from pathlib import Path
 from typing import Any
@@ -19,7 +18,7 @@ from nafdm_torch.files.arrays import (
     write_arrays,
 )
 from nafdm_torch.files.safe import check_readable, replacing, write_atomically
-from nafdm_torch.files.text import read_text
+from nafdm_torch.files.tables import read_table
 
 MAX_POINTS = 4096
 # Of the points' rms. Single precision cannot tell closer ones apart.
@@ -32,19 +31,17 @@ COLUMNS = {
     "label": ("label", "index", ""),
     "bits": ("bits",),
 }
-# Not #N/A or #DIV/0!, which stand for a number that is missing.
-COMMENT = re.compile(r"%|#(?![A-Z/0]{3,}[!?]?([,;|\t]|$))")
 LAYOUT = "give each point a row, under the header real,imag"
 
 
-def checked_points(name: str, given: Any) -> np.ndarray:
-    """Distinct points ``[2^m]`` in complex128, from a vector or from pairs of real numbers."""
+def complex_vector(name: str, given: Any, each: str) -> np.ndarray:
+    """In complex128, from a vector or from pairs of real numbers. ``each`` names one of them."""
     try:
         array = np.asarray(
             given.detach().cpu().resolve_conj().numpy() if hasattr(given, "is_cpu") else given
         )
     except (ValueError, TypeError, RuntimeError):
-        raise InputError(f"{name} must be numbers, one for each point") from None
+        raise InputError(f"{name} must be numbers, one for each {each}") from None
     array = numeric(name, array, may_be_complex=True).squeeze()
     if array.ndim == 2 and 2 in array.shape and not np.iscomplexobj(array):
         array = (array if array.shape[1] == 2 else array.T) @ np.array([1, 1j])
@@ -52,7 +49,12 @@ def checked_points(name: str, given: Any) -> np.ndarray:
         raise InputError(
             f"{name} has shape {list(array.shape)}, but must be complex [M], or real [M, 2]"
         )
-    points, count = array.astype(np.complex128).flatten(), array.size
+    return array.astype(np.complex128).flatten()
+
+
+def checked_points(name: str, given: Any) -> np.ndarray:
+    """Distinct points ``[2^m]``."""
+    count = len(points := complex_vector(name, given, "point"))
     if count & (count - 1) or not 2 <= count <= MAX_POINTS:
         raise InputError(
             f"{name} holds {count} point{'s' * (count != 1)}, but needs a power of 2, from 2 to "
@@ -71,20 +73,26 @@ def checked_points(name: str, given: Any) -> np.ndarray:
 
 def read_points(path: Path) -> np.ndarray:
     """By the file's content: .npy, .mat or .npz, or else a table in text."""
-    check_readable(path, "file of points", 2**30)
+    array = only_array(path, "points")
+    return checked_points(str(path), _from_table(path) if array is None else array)
+
+
+def only_array(path: Path, name: str) -> np.ndarray | None:
+    """That of a .npy, .mat or .npz file, or the one called ``name``; None for any other file."""
+    check_readable(path, f"file of {name}", 2**30)
     with open(path, "rb") as file:
         start = file.read(128)
     if start.startswith(NPY_START):
-        return checked_points(str(path), read_npy(path))
+        return read_npy(path)
     binary = format_of(start) or start.startswith(OCTAVE_STARTS)
     if not (binary or path.suffix.lower() in (".mat", ".npz")):
-        return checked_points(str(path), _from_table(path))
-    arrays, names, _ = read_arrays(path, ["points"])
+        return None
+    arrays, names, _ = read_arrays(path, [name])
     if not arrays and len(names) != 1:
         held = ", ".join(names) or "nothing"
-        raise InputError(f"{path} holds {held}; save the points alone, or name them points")
+        raise InputError(f"{path} holds {held}; save the {name} alone, or name them {name}")
     (array,) = (arrays or read_arrays(path, names)[0]).values()
-    return checked_points(str(path), array)
+    return array
 
 
 def write_points(path: Path, points: np.ndarray) -> None:
@@ -101,62 +109,21 @@ def write_points(path: Path, points: np.ndarray) -> None:
 
 
 def _from_table(path: Path) -> np.ndarray:
-    text = read_text(path, "file of points", fallback="cp1252")
-    # MATLAB prints 1 + 2i.
-    text = re.sub(r"(?<=[\d.]) +([+-]) +(?=[\d.]+([eE][+-]?\d+)?[ij]\b)", r"\1", text)
-    lines = {
-        n: line.strip(" ") for n, line in enumerate(text.split("\n"), 1) if line.strip(" ,;\t")
-    }
-    lines = {n: line for n, line in lines.items() if not line.startswith("sep=")}
-    body = {n: line for n, line in lines.items() if not COMMENT.match(line)}
-    if not body:
-        raise InputError(f"{path} holds no points; {LAYOUT}")
-    delimiter = next((mark for mark in ";\t,|" if mark in "".join(body.values())), " ")
-
-    def cells(line: str) -> list[str]:
-        try:
-            found = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        except csv.Error as error:
-            raise InputError(f"{path} is no table ({error}); {LAYOUT}") from None
-        return [cell.strip() for cell in found[: len(found) - (not found[-1].strip())]]
-
-    rows = {number: cells(line) for number, line in body.items()}
-    first = min(rows)
-    if all(_number(cell) is None for cell in rows[first]) or not rows[first][0]:
-        header = _header(rows.pop(first))
-        if header is None:
+    table = read_table(path, "points", LAYOUT)
+    header = _header(table.comment) if table.comment else None
+    for line, cells in list(table.titles.items())[-1:]:
+        if (header := _header(cells)) is None:
             raise InputError(
-                f"{path}, line {first}: {body[first][:60]!r} is neither a point nor a header that "
-                f"names just real and imag, and perhaps label or bits; {LAYOUT}"
+                f"{path}, line {line}: {','.join(cells)[:60]!r} is neither a point nor a header "
+                f"that names just real and imag, and perhaps label or bits; {LAYOUT}"
             )
-    else:
-        # NumPy writes its header as a comment.
-        header = (
-            _header(cells(lines[first - 1].lstrip("#% ") or "?")) if first - 1 in lines else None
-        )
-    width = len(header or rows[first])
-    for number, row in rows.items():
-        wrong = [f"{cell!r} is no number" for cell in row if _number(cell) is None]
-        if wrong or len(row) != width:
-            problem = wrong[0] if wrong else f"it has {len(row)} values, where others have {width}"
-            raise InputError(f"{path}, line {number}: {problem}")
-    table = np.array([[_number(cell) for cell in row] for row in rows.values()]).reshape(-1, width)
-    table = table if table.imag.any() else table.real
+    values = table.values(len(header) if header else None)
     if header is not None:
-        return _by_columns(path, header, table, list(rows.values()))
-    if min(table.shape) > 2 or (min(table.shape) == 2 and np.iscomplexobj(table)):
+        return _by_columns(path, header, values, list(table.rows.values()))
+    if min(values.shape) > 2 or (min(values.shape) == 2 and np.iscomplexobj(values)):
+        width = values.shape[1]
         raise InputError(f"{path} has {width} columns and no header that names them; {LAYOUT}")
-    return table
-
-
-def _number(cell: str) -> complex | None:
-    """A comma that is left in a cell is a decimal one. (0.5) may be a spreadsheet's -0.5."""
-    if cell.startswith("(") and not cell.endswith(("i)", "j)")):
-        return None
-    try:
-        return complex(re.sub(r"(?<=[\d.])i\b", "j", cell.replace(",", ".").replace("+-", "-")))
-    except ValueError:
-        return None
+    return values
 
 
 def _header(cells: list[str]) -> list[str] | None:

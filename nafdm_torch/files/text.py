@@ -15,15 +15,18 @@ MARKS = (
 )
 
 
-def read_text(path: Path, what: str, fallback: str | None = None) -> str:
+def read_text(
+    path: Path, what: str, fallback: str | None = None, limit: int = checks.MAX_TEXT_BYTES
+) -> str:
     """Decode UTF-8, UTF-16 or UTF-32, with or without a mark, and unify the line ends.
 
     Args:
         path: The file.
         what: What to call it in an error.
         fallback: The code page to assume otherwise, where a wrong guess can do no harm.
+        limit: The most bytes.
     """
-    check_readable(path, what, checks.MAX_TEXT_BYTES)
+    check_readable(path, what, limit)
     raw = path.read_bytes()
     encoding = next((name for mark, name in MARKS if raw.startswith(mark)), "utf-8")
     if encoding == "utf-8" and raw.count(0) > len(raw) // 4:

@@ -11,6 +11,7 @@ from nafdm_torch import checks
 from nafdm_torch.description import Described
 from nafdm_torch.errors import no_effect
 from nafdm_torch.hardware.blocks import describe_block, through
+from nafdm_torch.hardware.measured import MeasuredAmplifier
 from nafdm_torch.hardware.oversampling import FACTOR, ROLLOFF, Oversampler
 from nafdm_torch.waveforms.ici import squared_magnitude
 
@@ -31,7 +32,7 @@ class Amplifier(Described):
     Args:
         backoff_db: The input's saturation power over its mean power.
         model: ``"rapp"``, ``"saleh"``, ``"linear"``, or a module that maps u ``[..., samples]``
-            to the output, on any scale.
+            to the output, on any scale. A :class:`MeasuredAmplifier` saturates at its ``peak``.
         smoothness: Rapp's p. A large one clips.
         oversampling: This and the rest are those of :class:`Oversampler`.
     """
@@ -56,6 +57,9 @@ class Amplifier(Described):
         self.oversampler = Oversampler(oversampling, pulse, rolloff, band_centre)
         self.options.update(self.oversampler.options)
         self.options.update(backoff_db=self.backoff_db, smoothness=self.smoothness)
+        if isinstance(model, MeasuredAmplifier):
+            pulse_share = self.oversampler.bandwidth / self.oversampler.oversampling
+            model.check_use(self.backoff_db, pulse_share)
 
     @property
     def name(self) -> str:
@@ -69,6 +73,12 @@ class Amplifier(Described):
     def amplify(self, signal: Tensor) -> Tensor:
         """An oversampled signal of mean power 1, with the gain 1 where Rapp's model is linear."""
         saturation = 10 ** (self.backoff_db / 20)
+        if isinstance(self.model, MeasuredAmplifier):
+            # The phase between a lab's two files is that of its cables.
+            drive = self.model.peak / saturation
+            return through("amplifier.model", self.model, signal * drive) / (
+                drive * self.model.gain
+            )
         if isinstance(self.model, nn.Module):
             return saturation * through("amplifier.model", self.model, signal / saturation)
         if self.model == "linear":

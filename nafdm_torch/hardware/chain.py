@@ -1,4 +1,4 @@
-"""The blocks of one link, in the order in which a frame meets them."""
+"""The blocks of one link, and the order in which a frame meets them."""
 
 import math
 from collections.abc import Callable
@@ -10,8 +10,9 @@ from torch import Tensor, nn
 from nafdm_torch.errors import InputError
 from nafdm_torch.hardware.amplifier import Amplifier
 from nafdm_torch.hardware.blocks import describe_block, through
+from nafdm_torch.hardware.clock import Clock
 from nafdm_torch.hardware.converter import Converter
-from nafdm_torch.hardware.imbalance import IQImbalance
+from nafdm_torch.hardware.imbalance import DCOffset, IQImbalance
 from nafdm_torch.hardware.oscillator import Oscillator
 from nafdm_torch.state import undisturbed
 from nafdm_torch.streams import lending_global_generators
@@ -23,6 +24,8 @@ KINDS: dict[str, type[nn.Module]] = {
     "oscillator": Oscillator,
     "imbalance": IQImbalance,
     "converter": Converter,
+    "clock": Clock,
+    "dc_offset": DCOffset,
 }
 #: A power within this share of 1 counts as 1, which leaves room for the error of measuring it.
 POWER_TOLERANCE = 0.02
@@ -48,6 +51,8 @@ class Hardware(NamedTuple):
     imbalance: IQImbalance | None = None
     converter: Converter | None = None
     receive_block: nn.Module | None = None
+    clock: Clock | None = None
+    dc_offset: DCOffset | None = None
 
     @property
     def blocks(self) -> dict[str, nn.Module]:
@@ -66,8 +71,11 @@ class Hardware(NamedTuple):
         )
         return ", ".join(filter(None, map(str, names)))
 
-    def checked(self, size: int, sample_rate: float | None) -> "Hardware":
-        """For frames of ``size`` samples, on a channel that may have a sample rate."""
+    def checked(self, size: int, sample_rate: float | None, spacing: float = 1.0) -> "Hardware":
+        """For frames of ``size`` samples, on a channel that may have a sample rate.
+
+        The subcarriers are ``spacing`` cycles a frame apart.
+        """
         for name, block in self.blocks.items():
             if not isinstance(block, kind := KINDS.get(name, nn.Module)):
                 other = "; your own goes in as transmit_block or receive_block" * (name in KINDS)
@@ -75,8 +83,9 @@ class Hardware(NamedTuple):
                 raise InputError(f"{name}={block!r} is no {kind.__name__}{other}")
         if self.oscillator is None:
             return self
-        oscillator = self.oscillator.at_rate(sample_rate)
+        oscillator = self.oscillator.at_rate(sample_rate, spacing)
         oscillator.in_a_frame(size)
+        oscillator.mask_variances(size)
         return self._replace(oscillator=oscillator)
 
     def describe(self) -> dict[str, Any]:
@@ -119,7 +128,7 @@ class Hardware(NamedTuple):
     def receive(self, samples: Tensor, generator: torch.Generator, is_array: bool) -> Tensor:
         if self.oscillator is not None:
             samples = self.oscillator(samples, generator, is_array)
-        for name in ("imbalance", "converter", "receive_block"):
+        for name in ("imbalance", "dc_offset", "clock", "converter", "receive_block"):
             if (block := getattr(self, name)) is not None:
                 samples = through(name, block, samples, generator)
         return samples

@@ -1,4 +1,4 @@
-"""A mixer whose two branches differ."""
+"""A mixer whose two branches differ, or which adds a constant."""
 
 import cmath
 import math
@@ -38,3 +38,25 @@ class IQImbalance(Described):
 
     def forward(self, samples: Tensor) -> Tensor:
         return (samples + self.image * samples.conj()) / math.hypot(1, abs(self.image))
+
+
+class DCOffset(Described):
+    """Adds a constant, as a mixer does whose oscillator leaks into its input. It does not fade.
+
+    Args:
+        level_db: Its power over the mean power that is sent.
+        phase_deg: Its phase.
+    """
+
+    def __init__(self, level_db: float = -30.0, phase_deg: float = 0.0) -> None:
+        super().__init__()
+        self.level_db = checks.real_number("level_db", level_db, -checks.MAX_SNR_DB, 60)
+        self.phase_deg = checks.real_number("phase_deg", phase_deg, -360, 360)
+        self.options.update(level_db=self.level_db, phase_deg=self.phase_deg)
+
+    @property
+    def name(self) -> str:
+        return f"DC at {self.level_db:g} dB"
+
+    def forward(self, samples: Tensor) -> Tensor:
+        return samples + cmath.rect(10 ** (self.level_db / 20), math.radians(self.phase_deg))

@@ -25,7 +25,7 @@ Probe = Callable[[], Mapping[str, Iterable[Tensor]]]
 
 PYTHON = f"{sys.implementation.name} {sys.version_info.major}.{sys.version_info.minor}"
 # A user's subclass holds our attributes too. Raise this when those change.
-EDITION = 3
+EDITION = 4
 # For a value that a call changes, such as a counter or a cache.
 STATE = "<state>"
 # After an edit, a probe that moves by the first of these shows a change. Without one, it takes the

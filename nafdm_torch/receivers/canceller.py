@@ -1,5 +1,7 @@
 """The classical baseline on real radios."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 
@@ -24,7 +26,7 @@ class Canceller(Compensator):
 
     It subtracts what the true transmitter makes of the mean symbols, and follows the phase with
     Wiener's filter. The distortion of a converter and an imbalance is added to the noise. A
-    ``receive_block`` is run on the expected frame too, unless it is random.
+    clock, DC and a ``receive_block`` are run on the expected frame too, unless that is random.
 
     With ``turns=1`` all distortion is taken as noise: the detector gets Bussgang's gain, the frame
     without its carrier offset, and the true power of what is left.
@@ -41,7 +43,8 @@ class Canceller(Compensator):
                 "amplifier.backoff_db=3"
             )
         offset, walk = radio.oscillator.in_a_frame(size) if radio.oscillator else (0.0, 0.0)
-        super().__init__(link, detector, turns, ["oscillator"] if offset or walk else [])
+        strays, steps = radio.oscillator.mask_variances(size) if radio.oscillator else (0.0, 0.0)
+        super().__init__(link, detector, turns, ["oscillator"] if offset or walk or strays else [])
         self.options = {k: self.options[k] for k in ("detector", "turns")} | radio.describe()
         self._transmit, later = link.sent, self.options["turns"] - 1
         with torch.no_grad():
@@ -55,17 +58,21 @@ class Canceller(Compensator):
         self._gain, distortion = _linear_part(received, frames)
         self._receive_gain, left = _linear_part(received, sent)
         self._receiving = None
-        if radio.receive_block is not None and left > MOST_DISTORTION:
+        run = [name for name in ("dc_offset", "clock", "receive_block") if name in radio.blocks]
+        if run and left > MOST_DISTORTION:
             raise InputError(
-                f"a canceller starts from the hardware's linear gain, but receive_block leaves "
-                f"{100 * left:.0f} % of the power beside that; undo it in a Stage of your own"
+                f"a canceller starts from the hardware's linear gain, but {' with '.join(run)} "
+                f"leaves {100 * left:.0f} % of the power beside that; undo it in a Stage of your "
+                "own"
             )
-        if radio.receive_block is not None and torch.equal(heard, again):
+        if run and torch.equal(heard, again):
             self._receiving, (_, left) = known, _linear_part(received, heard)
         if self.phase is not None:
-            self.phase = PhaseFilter(later, max(walk, LEAST_NOISE), offset)
+            # A mask is followed as a walk that strays as far.
+            like_a_walk = math.hypot(walk, math.sqrt(6 * strays))
+            self.phase = PhaseFilter(later, max(like_a_walk, LEAST_NOISE), offset)
         # The variance of a walk about its mean, and that of one step, which no filter follows.
-        first, floor = distortion + walk**2 / 6, left + walk**2 / size
+        first, floor = distortion + walk**2 / 6 + strays, left + walk**2 / size + steps / 2
         self.log_first_noise = per_layer("first_noise", first + LEAST_NOISE, 1)
         self.log_floor = per_layer("floor", floor + LEAST_NOISE, later)
         for value in self.own_parameters():
@@ -80,7 +87,8 @@ class Canceller(Compensator):
     def heard(self, samples: Tensor) -> Tensor:
         if self._receiving is None:
             return samples
-        return self._receiving.receive(samples / self._receive_gain, torch.Generator(), False)
+        heard = self._receiving.receive(samples / self._receive_gain, torch.Generator(), False)
+        return self.waveform.without_prefixes(heard) if self._receiving.dc_offset else heard
 
     def take_values(self, stored: StoredDetector) -> None:
         """All its values follow from the link."""

@@ -4,22 +4,25 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from nafdm_torch import checks
+from nafdm_torch.description import without_keys
 from nafdm_torch.detectors.common.detection import Detection, combined
 from nafdm_torch.detectors.common.learned import per_layer
 from nafdm_torch.detectors.common.observation import MAX_ASSUMED_SNR, MIN_NOISE_VAR
 from nafdm_torch.detectors.common.recipes import Recipe
-from nafdm_torch.errors import InputError
+from nafdm_torch.detectors.common.weights import StoredDetector
+from nafdm_torch.errors import InputError, no_effect
 from nafdm_torch.frames import Frames
 from nafdm_torch.hardware import Oversampler
 from nafdm_torch.link import Link
 from nafdm_torch.receivers.adapter import Reception
 from nafdm_torch.receivers.gain_network import GainNetwork
+from nafdm_torch.receivers.memory import MemoryFilters
 from nafdm_torch.receivers.phase_filter import PhaseFilter, turned_back
 from nafdm_torch.receivers.stage import Detect, Stage, innermost, stage_for
 from nafdm_torch.state import evaluating, twin
@@ -28,6 +31,7 @@ from nafdm_torch.waveforms.ici import squared_magnitude
 IMPAIRMENTS = ("amplifier", "oscillator")
 # A frame that a turn has moved by less than this share of its noise gains nothing from another.
 SETTLED = 0.1
+USUAL_MEMORY = 18
 
 
 class Compensator(Stage):
@@ -36,9 +40,9 @@ class Compensator(Stage):
     It knows the link's pulse and which blocks the link has, but none of their values. A frame
     leaves once a turn changes none of its decisions, or moves it by far less than its noise.
 
-    Learned: the amplifier, as a small network, and the carrier offset. For each turn also the
-    filter that tracks the phase, the damping, the scale on the logits, and the noise that is added
-    for what remains.
+    Learned: the amplifier, as a small network with filters for its memory, and the carrier offset.
+    For each turn also the filter that tracks the phase, the damping, the scale on the logits, and
+    the noise that is added for what remains.
 
     Args:
         link: The one that it is for.
@@ -49,9 +53,12 @@ class Compensator(Stage):
             user's block counts as the one at its end, and a link without hardware has both.
         pulse: The options of the transmitter's :class:`Oversampler`; the link's by default.
         hidden: Units of the amplifier's network.
+        memory: The samples that the amplifier's filters span. None is 18, or 0 where the link has
+            one of the built-in amplifiers, which have no memory.
     """
 
     role = "compensation"
+    later_options: ClassVar[Mapping[str, Any]] = {"memory": 0}
     recipe = Recipe(
         (14, 24), batch_size=64, max_steps=150, lr=0.05, loss="misfit", validation_frames=512
     )
@@ -64,6 +71,7 @@ class Compensator(Stage):
         impairments: Sequence[str] | None = None,
         pulse: Mapping[str, Any] | None = None,
         hidden: int = 12,
+        memory: int | None = None,
     ) -> None:
         super().__init__(link, detector)
         modelled = _modelled(link, impairments)
@@ -82,6 +90,35 @@ class Compensator(Stage):
         self.log_residual_scale = per_layer("residual_scale", 0.2, count - 1)
         self.log_logit_scale = per_layer("logit_scale", 4.0, count - 1)
         self.log_damping = per_layer("damping", 1.0, count - 1)
+        self._memory_is_open = memory is None
+        if memory is None:
+            built_in = link.amplifier is not None and isinstance(link.amplifier.model, str)
+            memory = 0 if built_in and link.hardware.transmit_block is None else USUAL_MEMORY
+        elif memory and self.amplifier is None:
+            no_effect("memory", "on a compensator that models no amplifier")
+        self.set_memory(checks.whole_number("memory", memory, 0, 256))
+        if self._memory_is_open and self.filters is not None:
+            self.defaults_of_0_3 = {"memory": 0}
+
+    def set_memory(self, memory: int) -> None:
+        """Start with new filters of this span."""
+        self.options["memory"] = memory = 0 if self.amplifier is None else memory
+        self.filters = MemoryFilters(memory).to(self.log_floor) if memory else None
+
+    @classmethod
+    def stored_options(cls, stored: StoredDetector, **given: Any) -> dict[str, Any]:
+        """The memory comes with the values, since a subclass may not have that argument."""
+        return without_keys(super().stored_options(stored), ["memory"]) | given
+
+    def take_values(self, stored: StoredDetector) -> None:
+        """A memory that was asked for starts at 0, if the file has none."""
+        asked, held = self.options["memory"], stored.detector.get("memory", 0)
+        if not self._memory_is_open and held and held != asked:
+            raise InputError(f"the weights in {stored.path} do not fit: trained with memory={held}")
+        self.set_memory(held)
+        super().take_values(stored)
+        if not (self._memory_is_open or held):
+            self.set_memory(asked)
 
     def goes_round(self, other: Stage) -> bool:
         return other.role == "estimation"
@@ -94,7 +131,9 @@ class Compensator(Stage):
         """What it takes the transmitter to make of frames from ``link.modulate``."""
         if self.amplifier is None:
             return samples
-        return self.oversampler.down(self.amplifier(self.oversampler.up(samples)))
+        pulse = self.oversampler
+        output = self.amplifier(signal := pulse.up(samples))
+        return pulse.down(output if self.filters is None else output + self.filters(signal, pulse))
 
     def heard(self, samples: Tensor) -> Tensor:
         """What it takes the receiving radio to make of them behind the channel, phase apart."""
@@ -132,19 +171,13 @@ class Compensator(Stage):
         that leaves the power e, and tells the detector the noise v, costs log(v / sigma^2) + e / v
         - 1. The detector gets the true channel, and no gradient.
         """
-        shape, seen = twin(self, needs_channel=True).flat(*frames.observation)
+        shape, seen, samples, missed, offset = self._against_models(frames)
         assert seen.channel is not None and seen.noise_var is not None
-        symbols = self.constellation.map(frames.bits.flatten(0, -2), seen.received.dtype)
-        samples, detector = seen.transmitter.modulate(symbols), innermost(self)
-        least = self._power(seen.received) / MAX_ASSUMED_SNR + MIN_NOISE_VAR
+        least, detector = (
+            self._power(seen.received) / MAX_ASSUMED_SNR + MIN_NOISE_VAR,
+            innermost(self),
+        )
         noise_var = seen.noise_var.maximum(least)
-        expected, steady = seen.channel.apply(self.sent(samples)), seen.received
-        missed, offset = torch.zeros_like(noise_var), None
-        if self.phase is not None:
-            offset, steady = self.phase.measured(seen.received, expected.detach())
-            # The mean square of the phase that an error in the offset gives a frame.
-            missed = (2 * math.pi * (self.phase.carrier_offset.to(offset) - offset)) ** 2 / 3
-        missed = self._power(steady - expected) + missed * self._power(steady)
         of_models = ((missed / noise_var + 1) / 2).log()
 
         def detect(now: Reception) -> Detection:
@@ -152,7 +185,8 @@ class Compensator(Stage):
                 return self.adapted(detector)(now)
 
         total, count = torch.zeros_like(noise_var), torch.zeros_like(noise_var)
-        weights = [] if self.amplifier is None else self.amplifier.parameters()
+        models = (model for model in (self.amplifier, self.filters) if model is not None)
+        weights = [value for model in models for value in model.parameters()]
         frozen = [value.requires_grad_(False) for value in weights if value.requires_grad]
         try:
             ideal = self.gain(noise_var) * seen.channel.apply(samples)
@@ -165,6 +199,29 @@ class Compensator(Stage):
             for value in frozen:
                 value.requires_grad_()
         return (of_models + total / count).view(shape)
+
+    def unexplained(self, frames: Frames) -> Tensor:
+        """The share of each frame's power that the models and its bits leave, ``[B]``."""
+        shape, seen, _, missed, _ = self._against_models(frames)
+        power = self._power(seen.received)
+        return ((missed + MIN_NOISE_VAR) / (power + MIN_NOISE_VAR)).view(shape)
+
+    def _against_models(
+        self, frames: Frames
+    ) -> tuple[torch.Size, Reception, Tensor, Tensor, Tensor | None]:
+        """The batch shape, the flat frames, their ideal samples, the power missed, and the offset."""
+        shape, seen = twin(self, needs_channel=True).flat(*frames.observation)
+        assert seen.channel is not None
+        symbols = self.constellation.map(frames.bits.flatten(0, -2), seen.received.dtype)
+        samples = seen.transmitter.modulate(symbols)
+        expected, steady = seen.channel.apply(self.sent(samples)), seen.received
+        if self.phase is None:
+            return shape, seen, samples, self._power(steady - expected), None
+        offset, steady = self.phase.measured(seen.received, expected.detach())
+        # The mean square of the phase that an error in the offset gives a frame.
+        turned = (2 * math.pi * (self.phase.carrier_offset.to(offset) - offset)) ** 2 / 3
+        missed = self._power(steady - expected) + turned * self._power(steady)
+        return shape, seen, samples, missed, offset
 
     def _turns(
         self,

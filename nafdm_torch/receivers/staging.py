@@ -19,7 +19,7 @@ from nafdm_torch.receivers.turbo import TurboReceiver
 from nafdm_torch.stock import is_ours
 
 ESTIMATION_KEYS = ("estimator", "estimates", "power_profile")
-KEYS = ("compensation", "turns", "estimation", *ESTIMATION_KEYS, "passes", "prior_scale")
+KEYS = ("compensation", "turns", "memory", "estimation", *ESTIMATION_KEYS, "passes", "prior_scale")
 COMPENSATIONS = ("none", "noise", "classical", "learned")
 
 Weights = str | os.PathLike[str] | None
@@ -64,7 +64,7 @@ def staged(
         return (cls.pretrained if weights == "pretrained" else cls)(link, detector, **options)
 
     if (compensation := compensation_of(weights, keys)) == "learned":
-        detector = stage(Compensator, given("turns"))
+        detector = stage(Compensator, given("turns", "memory"))
         detector = detector if Compensator in trained else as_fallback(detector)
     elif compensation != "none":
         detector = stage(Canceller, {"turns": 1} if compensation == "noise" else given("turns"))

@@ -31,6 +31,7 @@ ANTENNAS = {
 #: Likewise, so that a sweep which switches a block on stays one curve.
 IDEAL = {name: describe(kind()) for name, kind in KINDS.items()}
 IDEAL["amplifier"]["backoff_db"] = IDEAL["converter"]["bits"] = None
+IDEAL["dc_offset"]["level_db"] = None
 #: Keys that are worked out from others, unless a config sets them.
 DERIVED = (
     "waveform.c1", "waveform.c2", "waveform.cp_length", "code.length", "code.info_bits",

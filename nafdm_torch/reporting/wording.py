@@ -59,6 +59,9 @@ WORDS = {
     "linewidth_hz": Words("Line width (Hz)", "line width {} Hz"),
     "imbalance.gain_db": Words("I/Q gain imbalance (dB)", "I/Q gain {} dB"),
     "imbalance.phase_deg": Words("I/Q phase imbalance (degrees)", "I/Q phase {}°"),
+    "clock.timing_error": Words("Timing error (samples)", "timing error {} samples"),
+    "clock.drift_ppm": Words("Clock drift (ppm)", "drift {} ppm"),
+    "dc_offset.level_db": Words("DC (dB)", "DC at {} dB"),
     "converter.bits": Words("Bits of the converter", "{}-bit converter"),
     "turns": Words("Turns", _counted("turn")),
     "pilot.share": Words("Pilot's share of the energy", lambda s: f"{100 * s:.3g} % pilot"),
@@ -78,7 +81,7 @@ WORDS = {
 }
 #: What null means, where that is not the default.
 NULLS = {"ici_span": "all", "redetect": "all", "branches": "all", "antennas.powers_db": "equal"}
-NULLS |= {"amplifier.backoff_db": "ideal", "converter.bits": "ideal"}
+NULLS |= {"amplifier.backoff_db": "ideal", "converter.bits": "ideal", "dc_offset.level_db": "no"}
 
 
 def words_for(key: str) -> Words:

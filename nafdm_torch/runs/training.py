@@ -4,11 +4,13 @@ import math
 import os
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from lightning.pytorch import Callback
-from torch import nn
+from torch import Tensor, nn
 
 from nafdm_torch import checks
 from nafdm_torch.compat import runs as compat
@@ -21,6 +23,7 @@ from nafdm_torch.receivers.compensator import learning_compensator
 from nafdm_torch.receivers.stage import innermost, stage_for
 from nafdm_torch.recordings import Convention, Reading, read_frames
 from nafdm_torch.stock import is_ours
+from nafdm_torch.training import decisions
 from nafdm_torch.training.checkpoints import stored_in
 from nafdm_torch.training.devices import on_device
 from nafdm_torch.training.fit import Fitting, TrainingOutcome
@@ -31,7 +34,7 @@ from nafdm_torch.training.settings import DataSettings, OptimizerSettings, Valid
 from nafdm_torch.training.stored import StoredFrames
 
 Range = Sequence[float] | None
-Data = Frames | str | os.PathLike[str] | None
+Data = Frames | Tensor | np.ndarray | Mapping[str, Any] | str | os.PathLike[str] | None
 
 # A validation point has the recipe's frames, or fewer if they would hold more samples than this.
 VALIDATION_SAMPLES = 2**20
@@ -57,6 +60,7 @@ def train(
     max_doppler: Range = None,
     kappa: Range = None,
     data: Data = None,
+    labels: str = "bits",
     frame_axis: str | None = None,
     convention: Convention | None = None,
     lr: float | None = None,
@@ -95,7 +99,15 @@ def train(
         speed_kmh: Likewise, for channels in physical units.
         max_doppler: Likewise, for the paper's channel.
         kappa: Likewise, for the error in the receiver's channel.
-        data: Frames with their bits, or a .mat or .npz file of them, to train on.
+        data: Frames with their bits, or a .mat or .npz file of them, to train on. With
+            ``labels="decisions"`` it needs no bits, and may also be the received frames alone: an
+            array ``[F, N]`` or ``[F, R, N]`` without their prefix, or a mapping with that as
+            ``received``, and any ``noise_var`` or channel as in a file. In ``Frames``, what is not
+            known may be None. A receiver that estimates the channel needs only ``received``.
+        labels: ``"bits"``, or ``"decisions"`` for a compensator to learn the hardware from the
+            receiver's own answers. True bits are then never read. The first weights stay unless
+            others explain the held-out frames clearly better, and a ``ResultWarning`` says so, as
+            it does where the decisions are too doubtful to tell.
         frame_axis: ``"rows"`` or ``"columns"``, where a file's shapes leave it open.
         convention: That of the transmitter which wrote the file.
         lr: The learning rate. An optimiser of your own keeps its own unless this is set.
@@ -138,7 +150,11 @@ def train(
     pulse = getattr(link.channel, "pulse", None)
     distorted = bool(compensator or link.hardware.blocks)
     reading = Reading(frame_axis, convention or Convention(), pulse, distorted=distorted)
-    stored = _stored(link, data, validation_data, reading)
+    if decides := checks.one_of("labels", labels, ("bits", "decisions")) == "decisions":
+        decisions.check_setting(detector, data is not None, _given(loss, recipe.loss))
+    stored = _stored(link, data, validation_data, reading, detector if decides else None)
+    if stored and decides:
+        recipe = replace(recipe, batch_size=min(recipe.batch_size, len(stored.training)))
     if stored:
         idle = "on stored frames; leave it out"
         _refuse("data.snr_db", snr_db, idle)
@@ -201,7 +217,8 @@ def train(
             no_effect("loss.from_layer", "with loss=misfit, which every turn gets")
         _warn_if_never_trained(inner)
     options = _trainer_options(link, recipe, steps, callbacks, dict(trainer or {}))
-    return Fitting(module, folder, validation, options).run(overwrite)
+    with decisions.watching_the_phase(detector) if decides else nullcontext():
+        return Fitting(module, folder, validation, options).run(overwrite)
 
 
 def _warn_if_never_trained(network: nn.Module) -> None:
@@ -247,11 +264,19 @@ def _chosen(name: str, choice: Any, known: Mapping[str, Any]) -> Any:
     return choice
 
 
-def _stored(link: Link, data: Data, validation: Data, reading: Reading) -> StoredFrames | None:
+def _stored(
+    link: Link, data: Data, validation: Data, reading: Reading, deciding: nn.Module | None
+) -> StoredFrames | None:
+    """``deciding`` is the receiver, if its own answers stand in for the bits."""
+
     def read(name: str, source: Data) -> Frames:
-        if isinstance(source, Frames):
-            return source
-        return read_frames(checks.path(name, source), link, reading)
+        if deciding is not None:
+            return decisions.unlabelled(source, link, deciding, reading)
+        if not isinstance(source, Frames):
+            return read_frames(checks.path(name, source), link, reading)
+        if source.bits is None:
+            raise InputError(f"the frames in {name} have no bits; set labels=decisions")
+        return source
 
     if data is None:
         own = None if reading.convention == Convention() else reading.convention
@@ -261,7 +286,8 @@ def _stored(link: Link, data: Data, validation: Data, reading: Reading) -> Store
         _refuse("convention", own, idle)
         return None
     held_out = None if validation is None else read("validation.file", validation)
-    return StoredFrames.split(link, read("data.file", data), held_out)
+    stored = StoredFrames.split(link, read("data.file", data), held_out)
+    return stored if deciding is None else replace(stored, labels="decisions")
 
 
 def _trainer_options(

@@ -16,6 +16,7 @@ from nafdm_torch.frames import Frames
 from nafdm_torch.link import Link
 from nafdm_torch.receivers import Receiver
 from nafdm_torch.receivers.adapter import Adapter
+from nafdm_torch.receivers.labels import channel_to_estimate
 from nafdm_torch.simulation import bit_metric
 from nafdm_torch.simulation.clock import timed
 from nafdm_torch.simulation.tally import Tally
@@ -160,7 +161,7 @@ class Job:
             each = [((one.logits > 0) != frames.bits).flatten(1).sum(1) for one in layers]
             tally = tally.with_layers(each, weights)
         losses = _logit_losses(frames, found, start, weights)
-        sums = _estimation_errors(detector, frames, found, not self.link.hardware.blocks, weights)
+        sums = _estimation_errors(detector, self.link, frames, found, weights)
         return replace(tally, logit_losses=losses, **sums)
 
 
@@ -180,12 +181,12 @@ def _logit_losses(
 
 
 def _estimation_errors(
-    module: nn.Module, frames: Frames, found: Detection, ideal: bool, weights: Tensor | None
+    module: nn.Module, link: Link, frames: Frames, found: Detection, weights: Tensor | None
 ) -> dict[str, Any]:
-    """Known data are a bound on ``ideal`` hardware alone."""
+    """Known data are a bound on ideal hardware alone."""
     if found.channel is None:
         return {}
-    true = frames.channel
+    true, ideal = channel_to_estimate(module, link, frames.channel), not link.hardware.blocks
     sums = {"channel_power": true.power(), "channel_error": true.squared_distance(found.channel)}
     for receiver in (layer for layer in module.modules() if ideal and isinstance(layer, Receiver)):
         with evaluating(receiver):

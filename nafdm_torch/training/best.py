@@ -8,6 +8,7 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import Timer
 
 from nafdm_torch.state import holding
+from nafdm_torch.training import decisions
 from nafdm_torch.training.validation import Validation, is_regular
 
 # Late in a run, the scores of equally good weights scatter by less than this factor.
@@ -67,7 +68,10 @@ class KeepBest(Callback):
         # Where max_time falls is chance, and must not decide which weights a resumed run keeps.
         if is_regular(trainer) or not out_of_time(trainer):
             self.history.append(latest)
-            if self.best is None or latest.score <= self.best.score:
+            # Decisions flatter any weights that were fitted to them, so a small gain is none.
+            leaves_start = module.decides and self.best is not None and not self.best.step
+            margin = decisions.CLEARLY_BETTER if leaves_start else 1
+            if self.best is None or latest.score <= margin * self.best.score:
                 self.best, self.weights = latest, self.scored
 
     def setback(self, keep: str) -> str:
@@ -76,6 +80,9 @@ class KeepBest(Callback):
             return ""
         best, last = self.best, self.history[-1]
         kept = f"The weights are those of step {best.step if keep == 'best' else last.step}"
+        if self.scored_on.get("score") == "decisions":
+            doubt = decisions.doubt(self.history[0], best if keep == "best" else last)
+            return doubt and f"{doubt}. {kept}"
         more = max((rate - best.ber.get(name, rate)) * last.bits for name, rate in last.ber.items())
         sure = more > CLEARLY_MORE_ERRORS or self.scored_on.get("score") == "nmse"
         if last.score > best.score * CLEARLY_WORSE and sure:

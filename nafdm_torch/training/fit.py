@@ -209,6 +209,8 @@ class Fitting:
             self.keep, module.loss_from_layer = "last", None
         if compat.training_is_former(stored):
             compat.keep_former_power(module.link, [given], self.undo)
+        parts = (stored.get("fingerprint") or {}).get("parts", {})
+        compat.keep_former_offset(module.link, parts.get("link"), self.undo)
         module.detector = compat.as_begun(given, stored["run"]["detector"])
         try:
             self.description = self._described()

@@ -20,6 +20,7 @@ from nafdm_torch.errors import InputError
 from nafdm_torch.frames import Frames
 from nafdm_torch.link import Link
 from nafdm_torch.receivers.adapter import Adapter, prepare
+from nafdm_torch.receivers.labels import channel_to_estimate
 from nafdm_torch.receivers.stage import innermost
 from nafdm_torch.streams import (
     PEAKS,
@@ -29,7 +30,7 @@ from nafdm_torch.streams import (
     lending_global_generators,
     network_seed,
 )
-from nafdm_torch.training import losses, optimizers
+from nafdm_torch.training import decisions, losses, optimizers
 from nafdm_torch.training.ranges import check_ranges, varied
 from nafdm_torch.training.settings import DataSettings, OptimizerSettings, ValidationSettings
 from nafdm_torch.training.stored import StoredFrames, content_digest
@@ -76,6 +77,7 @@ class DetectorTraining(LightningModule):
         prepare(type(detector).__name__, detector, link, seed, allow_mismatch)
         self.link, self.detector, self.loss, self.stored = link, detector, loss, stored
         self._adapter = Adapter(detector)
+        self.decides = stored is not None and stored.labels == "decisions"
         self.channel_loss = loss if isinstance(loss, losses.NMSE) else None
         self.data, self.optimizer_settings, self.seed = data, optimizer, seed
         self.make_optimizer, self.make_schedule = make_optimizer, make_schedule
@@ -141,13 +143,16 @@ class DetectorTraining(LightningModule):
         # A higher rate or a lower peak is paid for with bit errors, so those must not rank it.
         if kind == "bits" and (moved or self.papr_penalty or self.loss is losses.rate_loss):
             kind = "loss"
-        self.validation_set = ValidationSet(self.link, settings, *frames, kind)
+        self.validation_set = ValidationSet(
+            self.link, settings, *frames, "decisions" if self.decides else kind
+        )
 
     def describe(self, steps: int) -> dict[str, Any]:
         """All that the weights after a step depend on."""
         data = {key: value for key, value in plain(asdict(self.data)).items() if value != {}}
         if self.stored is not None:
             data |= {"snr_db": None, "stored": content_digest(self.stored.training)}
+            data |= {"labels": self.stored.labels} if self.decides else {}
         optimizer = self.new_optimizer()
         rates = asdict(self.optimizer_settings) | {"lr": float(optimizer.param_groups[0]["lr"])}
         schedule = optimizers.make_schedule(self.make_schedule, optimizer, steps)
@@ -187,7 +192,7 @@ class DetectorTraining(LightningModule):
             stored = None if self.stored is None else self.stored.training
             place = self.seed, index, self.global_rank, trainer.world_size
             batches = self.link, self.detector, self.data, *place, stored, self.least_precision
-            frames, weights = training_batch(*batches, self.channel_loss)
+            frames, weights = training_batch(*batches, self.channel_loss, self.decides)
             loss = self._objective(frames, weights) + self._penalty(Stream.TRAINING, number)
         if not torch.isfinite(loss):
             raise InputError(f"the loss is {loss} at step {self.global_step}; lower optimizer.lr")
@@ -227,7 +232,8 @@ class DetectorTraining(LightningModule):
 
     def _channel_losses(self, loss: losses.NMSE, frames: Frames) -> Tensor:
         estimates = losses.estimates_in(self.adapter.receive(self.link, frames, trace=True))
-        values = torch.stack([loss(estimate, frames.channel) for estimate in estimates])
+        true = channel_to_estimate(self.detector, self.link, frames.channel)
+        values = torch.stack([loss(estimate, true) for estimate in estimates])
         if not values.requires_grad:
             raise InputError(
                 "loss=nmse has no gradient: the estimate depends on no learned value; pass an "
@@ -253,6 +259,9 @@ class DetectorTraining(LightningModule):
         sums = self._sums[piece.point]
         with self.validation_set.showing(piece, self.detector) as frames:
             found = self.adapter.receive(self.link, frames)
+            if self.decides:
+                sums += decisions.validation_sums(self.detector, frames, found.logits)
+                return {"point": piece.point, "logits": found.logits, "bits": frames.bits}
             if isinstance(self.loss, losses.Misfit):
                 sums[5] += self.loss(self.detector, frames).mean().item() * frames.bits.numel()
             elif self.validation_set.ranked_by == "loss":
@@ -267,8 +276,8 @@ class DetectorTraining(LightningModule):
         errors = (found.bits != frames.bits).count_nonzero()
         sums[:3] += torch.tensor([frames.bits.numel(), errors.item(), entropy.item()])
         if found.channel is not None or self.channel_loss is not None:
-            true, estimate = frames.channel, losses.estimates_in(found)[-1]
-            powers = true.squared_distance(estimate), true.power()
+            true = channel_to_estimate(self.detector, self.link, frames.channel)
+            powers = true.squared_distance(losses.estimates_in(found)[-1]), true.power()
             sums[3:5] += torch.tensor([power.sum().item() for power in powers])
         return {"point": piece.point, "logits": found.logits, "bits": frames.bits}
 

@@ -20,6 +20,7 @@ from nafdm_torch.detectors import MMSE, Detector, SoftID
 from nafdm_torch.link import Link
 from nafdm_torch.receivers import receive
 from nafdm_torch.receivers.compensator import learning_compensator
+from nafdm_torch.receivers.labels import channel_to_estimate
 from nafdm_torch.state import holding
 from nafdm_torch.training import figures
 from nafdm_torch.training.best import KeepBest
@@ -165,10 +166,12 @@ class Monitor(Callback):
         if found.channel is not None:
             estimates, layout = estimates_in(found), module.link.layout
             doppler = layout.spread.max_doppler if layout else module.link.channel.max_doppler()
-            pictures["nmse_by_layer"] = figures.nmse_figure(frames.channel, estimates, name)
-            pictures["delay_doppler"] = figures.delay_doppler_figure(
-                frames.channel, estimates, doppler, name
-            )
+            true = channel_to_estimate(module.detector, module.link, frames.channel)
+            pictures["nmse_by_layer"] = figures.nmse_figure(true, estimates, name)
+            pictures["delay_doppler"] = figures.delay_doppler_figure(true, estimates, doppler, name)
+        if points.decides:
+            # Its own answers say nothing of its errors.
+            pictures = {"constellations_by_layer": pictures["constellations_by_layer"]}
         compensator = learning_compensator(module.detector)
         if compensator is not None and compensator.amplifier is not None:
             pictures["amplifier"] = _amplifier_picture(compensator.amplifier, module.link)
@@ -189,7 +192,9 @@ def _amplifier_picture(learned: nn.Module, link: Link) -> Figure:
     outputs = {"Learned": learned(magnitudes + 0j)}
     if (true := link.amplifier) is not None:
         scale = true.scale(link.hardware.driving(link.typical_frames()))
-        outputs["The link's"] = scale * true.amplify(magnitudes[None] + 0j)[0]
+        # Each magnitude is a steady signal of its own, so that a memory mixes none of them.
+        steady = magnitudes[:, None].expand(-1, len(magnitudes)) + 0j
+        outputs["The link's"] = scale * true.amplify(steady)[:, len(magnitudes) // 2]
     return figures.amplifier_figure(magnitudes, outputs)
 
 

@@ -17,8 +17,11 @@ HELD_OUT_SHARE = 0.2
 
 @dataclass(frozen=True)
 class StoredFrames:
+    """With the ``labels`` ``"decisions"``, their bits only hold a place."""
+
     training: Frames
     validation: Frames
+    labels: str = "bits"
 
     @classmethod
     def split(cls, link: Link, frames: Frames, validation: Frames | None = None) -> "StoredFrames":

@@ -11,6 +11,7 @@ from nafdm_torch.detectors.common.observation import Observation
 from nafdm_torch.frames import Frames
 from nafdm_torch.link import Link
 from nafdm_torch.receivers import receive
+from nafdm_torch.receivers.labels import channel_to_estimate, with_decisions
 from nafdm_torch.state import evaluating
 from nafdm_torch.streams import POOL_SCORING, Stream, generator_for, network_seed
 from nafdm_torch.training.losses import NMSE, cross_entropy, estimates_in
@@ -32,11 +33,13 @@ def training_batch(
     stored: Frames | None = None,
     least_precision: torch.dtype = torch.complex64,
     channel_loss: NMSE | None = None,
+    decides: bool = False,
 ) -> tuple[Frames, Tensor]:
     """Frames, and the weights ``[B]`` under which their losses sum to the objective.
 
     They are drawn from the link, or with replacement from ``stored``. ``step`` counts batches.
-    A pool's hard frames are those with a high cross-entropy, or else ``channel_loss``.
+    A pool's hard frames are those with a high cross-entropy, or else ``channel_loss``. With
+    ``decides``, stored frames get the detector's own answers for their bits.
     """
     number, count = step * ranks + rank, data.batch_size * data.pool
     generator = generator_for(Stream.TRAINING, seed, number)
@@ -46,8 +49,9 @@ def training_batch(
         frames = link(count, snr_db, generator)
     else:
         frames = stored[torch.randint(len(stored), (count,), generator=generator)]
-        snr_db = -10 * frames.noise_var.cpu().double().clamp_min(1e-30).log10()
         frames = frames.to(link.waveform.device)
+        frames = with_decisions(detector, link, frames) if decides else frames
+        snr_db = -10 * frames.noise_var.cpu().double().clamp_min(1e-30).log10()
     frames = promoted(frames, least_precision)
     weights = (data.snr_tilt * snr_db * math.log(10) / 10).softmax(0)
     if data.pool > 1:
@@ -56,7 +60,8 @@ def training_batch(
             if channel_loss is None:
                 losses = cross_entropy(found.logits, frames.bits)
             else:
-                losses = channel_loss(estimates_in(found)[-1], frames.channel)
+                true = channel_to_estimate(detector, link, frames.channel)
+                losses = channel_loss(estimates_in(found)[-1], true)
         losses = losses.reshape(count, -1).mean(-1).cpu()
         chance = losses.double().nan_to_num(0).sqrt() * weights + 1e-300
         chance = (1 - EVEN_SHARE) * chance / chance.sum() + EVEN_SHARE / count

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from nafdm_torch.frames import Frames
 from nafdm_torch.link import Link
+from nafdm_torch.receivers.labels import with_decisions
 from nafdm_torch.state import evaluating
 from nafdm_torch.streams import Stream, network_seed
 from nafdm_torch.training.ranges import Ranges, varied
@@ -40,7 +41,8 @@ class ValidationSet:
     """Frames at each SNR of the settings, or else the stored ones, in pieces that fit in memory.
 
     ``ranked_by`` says what weights are ranked by: their ``"bits"``, their estimate of the channel
-    for ``"nmse"``, the loss ``"misfit"``, or any other ``"loss"`` with its penalty.
+    for ``"nmse"``, the loss ``"misfit"``, or any other ``"loss"`` with its penalty. For
+    ``"decisions"`` the frames get the receiver's own answers, and it is what those leave of them.
     """
 
     link: Link
@@ -53,7 +55,9 @@ class ValidationSet:
 
     def __post_init__(self) -> None:
         settings, stored = self.settings, self.stored
+        self.decides = self.ranked_by == "decisions"
         self.names = [f"{snr:g} dB" for snr in settings.snr_db] if stored is None else ["stored"]
+        self.names = ["stated"] if self.decides else self.names
         total = settings.frames if stored is None else len(stored)
         most = -(-total // LINKS_IN_A_RANGE) if self.ranges else total
         step = min(frames_at_once(self.link), most)
@@ -81,7 +85,8 @@ class ValidationSet:
                 frames = validation_batch(self.link, snr_db, piece.size, self.seed, piece.number)
             else:
                 frames = self.stored[piece.first : piece.first + piece.size]
-            yield promoted(frames.to(self.link.waveform.device), self.least_precision)
+            frames = promoted(frames.to(self.link.waveform.device), self.least_precision)
+            yield with_decisions(detector, self.link, frames) if self.decides else frames
 
     def scored(self, step: int, sums: Tensor) -> "Validation":
         """``sums`` has a row for each point: its bits, its bit errors, its cross-entropy, the
@@ -109,12 +114,14 @@ class Validation:
     """How the weights of one step did.
 
     Attributes:
-        ber: By the name of the point, such as ``"20 dB"``.
+        ber: By the name of the point, such as ``"20 dB"``. Without true bits there is one point,
+            ``"stated"``, with the BER that the logits state.
         loss: Bitwise cross-entropy over all points; where the score goes by the loss, that.
         score: The geometric mean of BER and cross-entropy over the points; lower is better. Each
             decade counts alike, as on a plot, and so do right decisions and honest logits. Under
             the loss NMSE it is the geometric mean of that, and it is exp(loss) under misfit, under
-            the rate, with a penalty, and with learned points.
+            the rate, with a penalty, and with learned points. Without true bits, it is the share of
+            a frame's power that the decisions leave unexplained.
         bits: How many each point has.
         nmse: Of a receiver's last estimate, by the name of the point; empty for a detector.
     """

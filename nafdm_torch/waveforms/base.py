@@ -113,6 +113,12 @@ class Waveform(Described):
         """Symbols for each sample that is kept. Each has the inverse of that for its energy."""
         return self.num_subcarriers / self.kept_samples
 
+    @property
+    def spacing_in_bins(self) -> float:
+        """The subcarrier spacing that a carrier offset counts in, as cycles a frame."""
+        plain, slots = self.without_precoder(), self.prefixed_slots
+        return slots.length / slots.body if slots and not plain.delay_doppler_grid() else 1.0
+
     def slot_waveform(self) -> "Waveform | None":
         """That of each time slot, if no symbol reaches beyond its own."""
         return None
