@@ -14,6 +14,7 @@ from nafdm_torch.channels.channel import Channel, sum_onto_taps, turning_gains
 from nafdm_torch.channels.channel_file import ChannelFile
 from nafdm_torch.channels.layouts import arrange
 from nafdm_torch.channels.motion import measured_doppler
+from nafdm_torch.channels.path_order import by_delay, by_power
 from nafdm_torch.channels.pulses import Pulse
 from nafdm_torch.channels.radio import SPACING_HZ
 from nafdm_torch.channels.realisations import Realisations
@@ -112,8 +113,14 @@ class Bank:
             if self.doppler_sign != -1:
                 no_effect("channel.doppler_sign", "unless the file has a Doppler for each path")
             return
-        if not self.reading.doppler_sign and self.file.form == "a" and found.dopplers.any():
-            self.doppler_sign = 1
+        if not self.reading.doppler_sign and found.dopplers.any():
+            self.doppler_sign = self.file.doppler_sign or -1
+            like_deepmimo = found.in_hertz and by_power(found.gains) and not by_delay(found.delays)
+            if like_deepmimo and not self.file.doppler_sign:
+                self.file.warn(
+                    "its paths are sorted by power, as DeepMIMO's are, whose Dopplers have the "
+                    "other sign than ours; set channel.doppler_sign=1 for those, or -1 to keep ours"
+                )
         unit = size / (self.rate or 1) if found.in_hertz else 1
         self._dopplers = torch.tensor(found.dopplers * unit * -self.doppler_sign)
         if 2 * self._dopplers.abs().max() > size:

@@ -11,12 +11,19 @@ from typing import Any
 import numpy as np
 
 from nafdm_torch import checks
-from nafdm_torch.channels.channel_file import ChannelFile
+from nafdm_torch.channels.channel_file import QUADRIGA_AXES, ChannelFile
+from nafdm_torch.channels.path_order import (
+    PLAUSIBLE_PATHS,
+    are_snapshots,
+    by_delay,
+    by_power,
+    share_an_array,
+    side_of_matrix,
+)
 from nafdm_torch.channels.realisations import Realisations
 from nafdm_torch.errors import InputError
+from nafdm_torch.files.axes import as_named, on_side, readings
 
-# Beyond this many paths a realisation, a matrix with fewer rows than columns may well be turned.
-PLAUSIBLE_PATHS = 32
 # Sionna puts receiver, its antenna, transmitter and its antenna before the last two axes.
 SIONNA_RANK = 6
 # The mean squared step between neighbours, over the variance. Independent ones have 2.
@@ -25,6 +32,8 @@ AXES = (
     "name each axis in channel.axes, with R for realisations, L for taps or paths, T for time, and "
     "A and S for receive and transmit antennas, as in channel.axes=RLT"
 )
+MATRIX = {"rows": ("RL",), "columns": ("LR",)}
+OVER_TIME = {"rows": ("RLT", "RTL"), "columns": ("TLR", "LTR")}
 #: Gains, delays and Dopplers, as the file has them.
 Paths = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -48,10 +57,14 @@ def arrange(file: ChannelFile, size: int, frame_axis: str | None, axes: str | No
         gains = gains[0] + 1j * gains[1]
     if file.form == "taps" or file.delays is None:
         found = _tap_layout(gains, file, size, frame_axis, axes)
-    elif file.form == "a":
-        found = _sionna_layout(gains, file.delays, file.dopplers)
     else:
-        found = _path_layout((gains, file.delays, file.dopplers), frame_axis, axes)
+        paths, is_open = (gains, file.delays, file.dopplers), not (axes or frame_axis)
+        if is_open and not file.axes and (snapshots := _quadriga_layout(paths)):
+            found = snapshots
+        elif file.form == "a":
+            found = _sionna_layout(*paths)
+        else:
+            found = _path_layout(paths, frame_axis, file.axes if is_open else axes)
     checks.whole_number("number of paths or taps", found.gains.shape[1], 1, checks.MAX_PATHS)
     if pair:
         found.notes.append(f"{file.form} as its real and imaginary parts")
@@ -60,6 +73,30 @@ def arrange(file: ChannelFile, size: int, frame_axis: str | None, axes: str | No
     found.cut_into_frames(file.form, size)
     found.clear_padding(file)
     return found
+
+
+def _quadriga_layout(paths: Paths) -> Realisations | None:
+    """Its paths come before its snapshots. None unless the delays show that."""
+    gains, delays, _ = paths
+    if gains.ndim != 4 or min(gains.shape[2:]) < 2 or delays.size == max(delays.shape, default=1):
+        return None
+    if (theirs := _named_paths(paths, QUADRIGA_AXES)) is None:
+        return None
+    theirs.notes.append("its axes as QuaDRiGa's, with the paths before the snapshots")
+    if (ours := _named_paths(paths, "RASL")) is None:
+        return theirs
+    if not share_an_array(each := ours.delays.reshape(gains.shape)):
+        return None
+    if are_snapshots(each):
+        return theirs
+    if by_delay(ours.delays) or by_power(ours.gains):
+        return None
+    if by_delay(theirs.delays):
+        return theirs
+    raise InputError(
+        f"the gains have the shape {list(gains.shape)}, which is ambiguous; if they are "
+        f"QuaDRiGa's, save them as coeff and delay. Or else {AXES}"
+    )
 
 
 def _path_layout(paths: Paths, frame_axis: str | None, axes: str | None) -> Realisations:
@@ -74,7 +111,9 @@ def _path_layout(paths: Paths, frame_axis: str | None, axes: str | None) -> Real
     known = axes or (gains.ndim == 4 and frame_axis != "columns")
     layout = _named_paths(paths, axes or "RASL") if known else None
     rival = None if axes or frame_axis else _named_paths(paths, "LSAR")
-    turned = layout and rival and (_in_order(rival.delays) or not _in_order(layout.delays))
+    turned = layout and rival and (by_delay(rival.delays) or not by_delay(layout.delays))
+    if layout and rival and by_power(layout.gains) and not by_power(rival.gains):
+        turned = False
     if layout is None or turned:
         shapes = [list(array.shape) for array in paths]
         wanted = f"do not fit channel.axes={axes}" if axes else "are not [R, P] or [R, A, S, P]"
@@ -87,7 +126,7 @@ def _path_layout(paths: Paths, frame_axis: str | None, axes: str | None) -> Real
 
 
 def _named_paths(paths: Paths, axes: str) -> Realisations | None:
-    if (gains := _with_axes(paths[0], axes)) is None:
+    if (gains := as_named(paths[0], axes, "LT")) is None:
         return None
     delays, dopplers = (_beside_gains(values, axes, gains.shape[:-1]) for values in paths[1:])
     if delays is None or dopplers is None:
@@ -102,60 +141,31 @@ def _beside_gains(values: np.ndarray, axes: str, shape: tuple[int, ...]) -> np.n
     letters = axes.replace("L", "")
     antennas = [place for place, letter in enumerate(letters) if letter in "AS"]
     for own, absent in ((re.sub("[AS]", "", axes), antennas), (axes, [])):
-        if values.ndim <= max(2, len(own)) and (named := _with_axes(values, own)) is not None:
+        if values.ndim <= max(2, len(own)) and (named := as_named(values, own, "LT")) is not None:
             named = np.expand_dims(named[..., 0], absent)
             if all(n in (1, m) for n, m in zip(named.shape, shape, strict=True)):
                 return np.broadcast_to(named, shape)
     return None
 
 
-def _with_axes(array: np.ndarray, axes: str) -> np.ndarray | None:
-    """With L and T as the last two axes; None if there are too few letters."""
-    # MATLAB drops a last axis of 1, and gives a vector a second one.
-    named = array.squeeze() if array.ndim > len(axes) else array
-    if named.ndim > len(axes):
-        return None
-    letters = axes + "".join(letter for letter in "LT" if letter not in axes)
-    named = named.reshape(*named.shape, *[1] * (len(letters) - named.ndim))
-    return np.moveaxis(named, [letters.index("L"), letters.index("T")], [-2, -1])
-
-
 def _matrix_of_paths(paths: Paths, frame_axis: str | None) -> Realisations:
     given = [np.atleast_2d(array if array.ndim <= 2 else array.squeeze()) for array in paths]
-    readings = {}
-    for side in [frame_axis] if frame_axis else ["rows", "columns"]:
+    fitting = {}
+    for side in [frame_axis] if frame_axis else MATRIX:
         first, *rest = (array.T if side == "columns" else array for array in given)
         if first.ndim == 2 and (spread := _for_each_path(first.shape, *rest)):
-            readings[side] = Realisations(first[..., None], spread[0], spread[1], "R")
-    if not readings:
+            fitting[side] = Realisations(first[..., None], spread[0], spread[1], "R")
+    if not fitting:
         shapes = [list(array.shape) for array in paths]
         raise InputError(f"gains, delays and dopplers must each be [R, P] or [P], but are {shapes}")
-    if len(readings) == 1:
-        return readings.popitem()[1]
-    ordered = [side for side, reading in readings.items() if _in_order(reading.delays)]
-    rows, columns = given[0].shape
-    # So do the times of arrival along a track that leads away from the transmitter.
-    track = rows > max(columns, PLAUSIBLE_PATHS) and (given[1][0] != 0).all()
-    rows_are_level = not _steps(readings["rows"].delays).any()
-    if ordered == ["columns"] and (rows > 2 or rows_are_level) and not track:
-        return readings["columns"]
-    if ordered != ["rows"] and (columns > max(rows, PLAUSIBLE_PATHS) or ordered):
+    if len(fitting) == 1:
+        return fitting.popitem()[1]
+    if (chosen := side_of_matrix(fitting)) is None:
         raise InputError(
             f"gains has the shape {list(paths[0].shape)}, which is ambiguous; say where the "
             "realisations run with channel.frame_axis=rows (the first axis) or columns (the last)"
         )
-    return readings["rows"]
-
-
-def _in_order(delays: np.ndarray) -> bool:
-    """Paths differ in delay, and usually come in its order."""
-    steps = _steps(delays)
-    return bool((steps >= 0).all() and steps.any())
-
-
-def _steps(delays: np.ndarray) -> np.ndarray:
-    with np.errstate(invalid="ignore"):
-        return np.nan_to_num(np.diff(delays))
+    return fitting[chosen]
 
 
 def _for_each_path(shape: tuple[int, ...], *arrays: np.ndarray) -> list[np.ndarray]:
@@ -174,7 +184,7 @@ def _tap_layout(
         raise InputError(f"the delays beside taps must be [L], but are {list(delays.shape)}")
     count = None if delays is None else delays.size
     named = axes or _usual_tap_axes(taps, count, size, frame_axis)
-    gains = _with_axes(taps, named) if named else _inferred_taps(taps, count, size, frame_axis)
+    gains = as_named(taps, named, "LT") if named else _inferred_taps(taps, count, size, frame_axis)
     if gains is None:
         raise InputError(f"taps has the shape {list(taps.shape)}, but channel.axes={named}; {AXES}")
     if count not in (None, gains.shape[-2]):
@@ -202,23 +212,15 @@ def _inferred_taps(
     taps: np.ndarray, count: int | None, size: int, frame_axis: str | None
 ) -> np.ndarray:
     start = f"taps has the shape {list(taps.shape)}"
-    readings: dict[str, list[np.ndarray]] = {"rows": [], "columns": []}
-    if taps.ndim < 3:
-        matrix = np.atleast_2d(taps)
-        readings = {"rows": [matrix[..., None]], "columns": [matrix.T[..., None]]}
-    elif taps.ndim == 3:
-        readings = {
-            "rows": [taps, taps.transpose(0, 2, 1)],
-            "columns": [taps.transpose(2, 1, 0), taps.transpose(2, 0, 1)],
-        }
+    given, sides = np.atleast_2d(taps), MATRIX if taps.ndim < 3 else OVER_TIME
+    every = readings(given, on_side(sides, frame_axis), "RLT") if taps.ndim <= 3 else []
     fitting = [
         reading
-        for side in ([frame_axis] if frame_axis else readings)
-        for reading in readings[side]
+        for reading, order in every
         # Nearly any axis is longer than a frame, so only the documented one may be.
         if (
             reading.shape[2] in (1, size)
-            or (reading.shape[2] > size and (frame_axis or reading is taps))
+            or (reading.shape[2] > size and (frame_axis or order == "RLT"))
         )
         and count in (None, reading.shape[1])
     ]

@@ -29,8 +29,8 @@ class StoredChannel(ChannelModel):
     On a link with several antennas, a realisation is one of the file's arrays, if it has any.
 
     Args:
-        file: Holds ``gains`` and ``delays``; or ``taps``; or Sionna's ``a`` and
-            ``tau``. docs/channels.md has the shapes and units.
+        file: Holds ``gains`` and ``delays``; or ``taps``; or Sionna's ``a`` and ``tau``; or
+            QuaDRiGa's or DeepMIMO's variables. docs/channels.md has the shapes and units.
         part: ``"all"``, ``"train"`` (the first 80 %), ``"test"`` (the rest), or ``[start, stop]``
             as shares of the file.
         normalize: ``"file"`` scales the whole file to a mean power of 1, and ``"each"`` every
@@ -39,7 +39,7 @@ class StoredChannel(ChannelModel):
         sample_rate_hz: For delays in seconds and Dopplers in hertz. The file may hold it too.
         subcarrier_spacing_hz: Gives the sample rate N times this, if that is not set.
         doppler_sign: -1 if a path turns by exp(-j 2 pi nu n / N), else 1. None is 1 beside
-            Sionna's ``a``, and -1 otherwise.
+            Sionna's ``a`` and DeepMIMO's ``power``, and -1 otherwise.
         frame_axis: ``"rows"`` or ``"columns"``, where the shapes leave open where realisations run.
         pulse: ``"sinc"`` or ``"raised_cosine"``. Without one, each delay is rounded.
         rolloff: Of the raised cosine.
@@ -191,7 +191,7 @@ class StoredChannel(ChannelModel):
 
     def derived(self, num_samples: int) -> str:
         model = self.sized(num_samples)
-        bank, names = model._fitted, ", ".join(self._file.arrays)
+        bank, names = model._fitted, ", ".join(self._file.names)
         count, paths = len(bank.delays) // bank.drawn_together, bank.delays.shape[1]
         kind = "realisations" if model.has_independent_pairs else "arrays"
         scaled = {"file": ", scaled to 1", "each": ", each scaled to 1", "none": ""}[self.normalize]

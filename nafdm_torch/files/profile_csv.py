@@ -9,13 +9,23 @@ from typing import NamedTuple
 
 from nafdm_torch import checks
 from nafdm_torch.errors import InputError, SettingWarning
-from nafdm_torch.files.profile_header import Header, parse_header, speaks_of_columns
+from nafdm_torch.files.profile_header import (
+    AMPLITUDE,
+    DECIBELS,
+    GAIN,
+    POWER,
+    Header,
+    parse_header,
+    speaks_of_columns,
+    words,
+)
 from nafdm_torch.files.text import read_text
 
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 # Not #N/A or #DIV/0!, which stand for a number that is missing.
 COMMENT = re.compile(r"""\s*"?(%|//|#(?![A-Z/0]+[!?]?([,;|\s]|$)|#+[,;|\t]))""")
+DASH = re.compile(r"[(\[{]?\s*[-\u2013\u2014]+\s*[)\]}]?")
 NO_K_FACTOR = ("", "-", "-inf", "n/a", "na", "nan", "rayleigh")
 LAYOUT = "it needs a header with units, such as the columns delay_ns and power_db"
 BARE = Header(("delay_ns", "power_db"), 0, 1.0, 1, True, "unknown")
@@ -79,6 +89,13 @@ def _header(cells: list[str], before: list[str], delimiter: str) -> Header | Non
         cells = re.split(r"(?<=[)\]}>]) ", text)
     if before and len(cells) <= len(before) and all(len(cell) <= 9 for cell in cells):
         units = cells + [""] * (len(before) - len(cells))
+        # A dash stands under a plain number, such as a tap's or a linear power.
+        linear = [bool(set(words(name)) & (POWER | AMPLITUDE | GAIN)) for name in before]
+        if not any(set(words(cell)) & DECIBELS for cell in (*before, *cells)):
+            units = [
+                "linear" if own and DASH.fullmatch(u) else u
+                for own, u in zip(linear, units, strict=True)
+            ]
         if joined := parse_header(
             [f"{name} {unit}" for name, unit in zip(before, units, strict=True)]
         ):
@@ -117,6 +134,8 @@ def _check_bare(path: Path, lines: list[str], above: list[Row], columns: int) ->
 
 
 def _convert(path: Path, rows: list[Row], header: Header) -> DelayProfile:
+    if rows and all(map(DASH.fullmatch, rows[0][1])):
+        rows = rows[1:]
     if not rows:
         raise InputError(f"{path} has a header but no rows; add one for each path under it")
     checks.whole_number(f"{path}: number of paths", len(rows), 1, checks.MAX_PATHS)
