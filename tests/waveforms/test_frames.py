@@ -8,7 +8,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from support import DOUBLE, normal, seeded
+from support import DOUBLE, close, normal, seeded
 
 import nafdm_torch as nt
 from nafdm_torch.analysis import spectral_efficiency, true_spectral_efficiency
@@ -177,3 +177,30 @@ def test_a_slots_pilots_are_where_5g_has_them(count, times):
     assert torch.equal(framing.slots, (~grid).flatten().nonzero()[:, 0])
     power = link.modulate(link(200, 0.0, seeded()).bits).abs().square().mean()
     assert power == pytest.approx(1, abs=0.005)
+
+
+def test_a_slot_has_5gs_longer_prefixes():
+    """At 15 kHz, TS 38.211 has 160 samples in 2048 before symbols 0 and 7, and else 144."""
+    waveform = nt.OFDMSlot(128, 14, 9, first_cp_length=10, first_cp_every=7)
+    symbols = normal(14, 128)
+    bodies = np.fft.ifft(symbols.numpy(), norm="ortho")
+    expected = np.concatenate([[*b[-(9 if t % 7 else 10) :], *b] for t, b in enumerate(bodies)])
+    assert len(expected) == waveform.num_samples == 1920
+    close(waveform.modulate(symbols.flatten()), expected)
+    other = normal(1920, seed=1)
+    close(torch.vdot(waveform.demodulate(other), symbols.flatten()), np.vdot(other.numpy(), expected))
+    assert nt.OFDMSlot().describe().keys() == {"class", "fft_size", "num_symbols", "cp_length"}
+    with pytest.raises(nt.InputError, match="first_cp_length"):
+        nt.OFDMSlot(first_cp_length=4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("detector", [nt.OneTap, nt.MMSE, nt.UnfoldedEP, nt.UnfoldedVAMP])
+@torch.no_grad()
+def test_detectors_and_pilots_take_a_longer_first_prefix(detector):
+    waveform, qam = nt.OFDMSlot(16, 6, 3, first_cp_length=7, first_cp_every=4), nt.QAM(4)
+    channel = nt.DoublySelectiveChannel(2, max_doppler=0.05)
+    link = nt.Link(waveform, qam, channel, pilot=nt.EmbeddedPilot(), antennas=nt.Antennas(2))
+    frames = link(8, 45.0, seeded())
+    found = nt.Receiver(link, detector(waveform, qam))(frames.received, frames.noise_var)
+    assert torch.equal(found.bits, frames.bits)
