@@ -5,11 +5,12 @@ takes an amplifier's two files: ``python -m benchmarks.radios measured input.csv
 """
 
 import math
+import sys
 import tempfile
 import time
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
+from functools import partial, update_wrapper
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -219,4 +220,9 @@ def compensator_speed() -> Iterator[Table]:
 
 if __name__ == "__main__":
     print(f"{machine()}\n")
-    print_tables(links, saleh, limits, compensator_speed)
+    if sys.argv[1:2] != ["measured"]:
+        print_tables(links, saleh, limits, compensator_speed)
+    elif len(sys.argv) == 4:
+        print_tables(update_wrapper(partial(measured, *sys.argv[2:]), measured))
+    else:
+        sys.exit("measured needs two files: the amplifier's input and its output")

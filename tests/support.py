@@ -111,3 +111,17 @@ def wait_for(condition, process):
         assert process.poll() is None, process.communicate()[0]
         assert time.monotonic() < deadline
         time.sleep(0.02)
+
+
+def lab_signal(count, seed=0, share=0.25):
+    """Noise in that share of the band, with the peak 1."""
+    spectrum = normal(count, seed=seed).numpy() * (abs(np.fft.fftfreq(count)) <= share / 2)
+    return (signal := np.fft.ifft(spectrum)) / abs(signal).max()
+
+
+def lab_amplifier(signal):
+    """A filter, Saleh's curve and an echo: an amplifier with memory that is no polynomial."""
+    driven = signal + 0.15j * (np.roll(signal, 1) - np.roll(signal, -1))
+    power = abs(driven) ** 2
+    bent = driven / (1 + 0.3 * power) * np.exp(0.2j * power)
+    return 3 * (bent + 0.08 * np.roll(bent, 9))

@@ -10,12 +10,15 @@ from nafdm_torch import checks
 from nafdm_torch.analysis.spectrum import occupied_bandwidth, papr_db
 from nafdm_torch.hardware import Amplifier
 from nafdm_torch.link import Link
+from nafdm_torch.state import twin
 from nafdm_torch.streams import Stream, generator_for
 from nafdm_torch.waveforms.ici import squared_magnitude
 
 SAMPLES, SAMPLES_AT_ONCE = 2**19, 2**17
 #: Nothing is reported that is further below the signal, since rounding lies there.
 FLOOR_DB = -120.0
+# A sampled band of fewer channels than this folds the leakage back, or leaves much of it out.
+LEAST_CHANNELS = 2.5
 
 
 class Emissions(NamedTuple):
@@ -48,22 +51,37 @@ class Emissions(NamedTuple):
 
     @property
     def adjacent_leakage_db(self) -> float:
-        """The power in the worse of the two neighbouring channels, over that in the own one."""
+        """The power in the worse of the two neighbouring channels, over that in the own one.
+
+        Like ``leakage_db``, it is NaN if the spectrum does not span those.
+        """
+        if not self._spans_neighbours:
+            return math.nan
         worse = self._in_channel(-1).maximum(self._in_channel(1))
         return _in_db(worse / self._in_channel(0)).item()
 
     @property
     def leakage_db(self) -> float:
         """All power outside the own channel, over that within."""
+        if not self._spans_neighbours:
+            return math.nan
         return _in_db(self.spectrum.sum() / self._in_channel(0) - 1).item()
+
+    @property
+    def _spans_neighbours(self) -> bool:
+        width = len(self.frequency) * (self.frequency[1] - self.frequency[0]).item()
+        return width + 1e-9 >= LEAST_CHANNELS * self.bandwidth
 
     def _in_channel(self, number: int) -> Tensor:
         channels = (self.frequency / self.bandwidth + 0.5 + 1e-9).floor()
         return self.spectrum[channels == number].sum()
 
     def text(self) -> str:
+        leakage = f"{self.adjacent_leakage_db:.1f} dB"
+        if not self._spans_neighbours:
+            leakage = "unknown (raise amplifier.oversampling)"
         return (
-            f"Sent: adjacent-channel leakage {self.adjacent_leakage_db:.1f} dB, EVM "
+            f"Sent: adjacent-channel leakage {leakage}, EVM "
             f"{100 * self.evm:.1f} %. One frame in 100 has a PAPR above "
             f"{self.papr_db.quantile(0.99):.1f} dB before the amplifier."
         )
@@ -75,7 +93,9 @@ def emissions(
 ) -> Emissions:
     """Over random frames. Without an amplifier, they are oversampled 4 times with the ideal pulse.
 
-    Each frame is taken to repeat, so the step from one frame to the next adds no leakage.
+    Each frame is taken to repeat, so the step from one frame to the next adds no leakage. Where
+    the link's oversampling has no room for the neighbouring channels, the spectrum of a built-in
+    amplifier is taken on a finer grid.
 
     >>> from nafdm_torch import AFDM, QAM, Amplifier, Link
     >>> sent = emissions(Link(AFDM(256), QAM(16), amplifier=Amplifier(backoff_db=6)))
@@ -86,14 +106,19 @@ def emissions(
     count = -(-SAMPLES // size) if frames is None else checks.whole_number("frames", frames, 1)
     count, step = -(-count // link.antennas.transmit), max(1, SAMPLES_AT_ONCE // size)
     generator, pulse = generator or generator_for(Stream.ANALYSIS, 0), amplifier.oversampler
+    finer = pulse
+    if isinstance(amplifier.model, str) and pulse.oversampling < LEAST_CHANNELS * pulse.bandwidth:
+        finer = twin(pulse, oversampling=math.ceil(4 * pulse.bandwidth))
     powers, products, peaks = [], [], []
     for first in range(0, count, step):
         bits = torch.randint(2, (min(step, count - first), link.frame_bits), generator=generator)
         ideal = link.modulate(bits.to(link.waveform.device), torch.complex128)
-        driving = pulse.up(link.hardware.driving(ideal, generator))
+        driving = pulse.up(samples := link.hardware.driving(ideal, generator))
         sent = amplifier.amplify(driving)
         pair = torch.stack([ideal, pulse.down(sent)]).flatten(1)
         products.append(pair @ pair.mH)
+        if finer is not pulse:
+            sent = amplifier.amplify(driving := finer.up(samples))
         powers.append(squared_magnitude(torch.fft.fft(sent)).flatten(0, -2).sum(0))
         peaks.append(papr_db(driving).flatten())
     power, gram = torch.stack(powers).sum(0).cpu(), torch.stack(products).sum(0).abs().cpu()

@@ -45,7 +45,7 @@ class Clock(Described):
         def turned(turns: Tensor) -> Tensor:
             return phasor(turns).to(spectrum.dtype)
 
-        # Bluestein's k n = (k^2 + n^2 - (n - k)^2) / 2 makes the sum over frequencies a convolution.
+        # Bluestein's k n = (k^2 + n^2 - (n - k)^2) / 2 makes the sum over k a convolution.
         before = turned(rate * index**2 / 2 + (index - lowest) * self.timing_error / size)
         kernel = turned(-rate * torch.cat([index, index - size]) ** 2 / 2)
         summed = torch.fft.ifft(torch.fft.fft(spectrum * before, 2 * size) * torch.fft.fft(kernel))

@@ -157,7 +157,7 @@ def _terms(signal: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _fit(given: Tensor, taken: Tensor) -> tuple[list[int], Tensor]:
-    """The lags and their weights ``[lags, TERMS]``, of the size that does best on the last fifth."""
+    """The lags and their weights ``[lags, TERMS]``, of the size that best fits the last fifth."""
     sizes = [(a, b) for n, a in enumerate(REACHES) for b in REACHES[: min(n + 1, len(REACHES) - 1)]]
     every = _columns(*sizes[-1])
     clipped, terms = _terms(given)

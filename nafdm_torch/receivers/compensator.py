@@ -209,7 +209,7 @@ class Compensator(Stage):
     def _against_models(
         self, frames: Frames
     ) -> tuple[torch.Size, Reception, Tensor, Tensor, Tensor | None]:
-        """The batch shape, the flat frames, their ideal samples, the power missed, and the offset."""
+        """The batch shape, the flat frames, their ideal samples, the power missed, any offset."""
         shape, seen = twin(self, needs_channel=True).flat(*frames.observation)
         assert seen.channel is not None
         symbols = self.constellation.map(frames.bits.flatten(0, -2), seen.received.dtype)

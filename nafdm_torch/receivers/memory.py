@@ -11,7 +11,7 @@ from nafdm_torch.receivers.gain_network import MIDDLE
 from nafdm_torch.waveforms.ici import squared_magnitude
 
 # The mean and the deviation of p / (p + MIDDLE) over a Gaussian signal's energy.
-LEVEL, LEVEL_SPREAD = 0.4453, 0.1677
+LEVEL, LEVEL_SPREAD = 0.445, 0.168
 # Memory is a small part of the output, so one step of the optimiser must move it by little.
 LINEAR_STEP, OTHER_STEP = 0.1, 0.03
 
@@ -37,7 +37,7 @@ class MemoryFilters(nn.Module):
         self.products = nn.Parameter(torch.zeros(4, -(-length // 3), 2))
 
     def forward(self, signal: Tensor, pulse: Oversampler) -> Tensor:
-        """For an oversampled signal ``[..., samples]`` of mean power 1, which is taken to repeat."""
+        """For an oversampled signal ``[..., samples]`` of mean power 1, taken to repeat."""
         if not signal.numel():
             return signal
         power, half = squared_magnitude(signal), -(-pulse.oversampling // 2)

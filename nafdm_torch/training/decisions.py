@@ -41,7 +41,7 @@ def check_setting(receiver: nn.Module, has_data: bool, loss: Any) -> None:
 
 
 def unlabelled(source: Any, link: Link, receiver: nn.Module, reading: Reading) -> Frames:
-    """Frames whose bits are zeros. So is a channel that is estimated, and an unknown noise is NaN."""
+    """With zeros for the bits and for a channel that is estimated, and NaN for unknown noise."""
     needs_channel = Adapter(receiver).needs_channel
     if isinstance(source, Frames):
         received, channel, noise_var = source.received, source.channel, source.noise_var

@@ -9,7 +9,7 @@ import pytest
 import torch
 from networks import Derived, Plain, on
 from simulated import DEVICE, events
-from support import OutOfTime, counts, normal, paper_link, seeded
+from support import OutOfTime, counts, lab_amplifier, lab_signal, normal, paper_link, seeded
 
 import nafdm_torch as nt
 
@@ -66,6 +66,14 @@ LINKS = {
         oscillator=nt.Oscillator(0.1, 0.2),
         imbalance=nt.IQImbalance(0.5, 2),
         converter=nt.Converter(16),
+    ),
+    "measured": lambda: nt.Link(
+        nt.OFDMSlot(8, 3, 3, first_cp_length=4),
+        nt.QAM(4),
+        amplifier=nt.Amplifier(9, nt.MeasuredAmplifier(x := lab_signal(600), lab_amplifier(x))),
+        oscillator=nt.Oscillator(sample_rate_hz=1e6, phase_noise_mask=[[1e3, -70], [1e5, -100]]),
+        clock=nt.Clock(0.05, 100),
+        dc_offset=nt.DCOffset(),
     ),
 }
 
@@ -271,3 +279,16 @@ def test_weighted_fades_layers_and_theory_follow():
             [results.rows()[0]["ber"], results.layer_rows()[0]["ber"], results.baselines[0].ber]
         )
     assert found[1] == pytest.approx(found[0], rel=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::nafdm_torch.ResultWarning")
+def test_a_compensator_learns_the_same_memory_from_its_decisions():
+    found = []
+    for device in (DEVICE, "cpu"):
+        link = LINKS["measured"]()
+        data = link(6, 25.0, seeded())
+        ours = nt.Compensator(link, on(link, nt.MMSE, backend="torch"), 2).to(device)
+        options = {"labels": "decisions", "optimizer": "sgd", "keep": "last"}
+        nt.train(link.to(device), ours, steps=2, data=data, **options)
+        found.append(ours.filters.linear)
+    same(*found)
