@@ -82,9 +82,12 @@ class ChannelFile:
         held = read_arrays(path, FOREIGN, lenient=FOREIGN)[0]
         if {"coeff", "delay"} <= held.keys():
             gains, self.names = held["coeff"], ["coeff", "delay"]
-            # Squeezed to three axes, it no longer says which end has the antennas.
-            is_squeezed = gains.ndim == 3 and held["delay"].shape[-2:] == gains.shape[-2:]
-            self.axes = "LR" if gains.ndim == 2 else None if is_squeezed else QUADRIGA_AXES
+            if gains.ndim > 2:
+                # Squeezed to three axes, it no longer says which end has the antennas.
+                is_squeezed = gains.ndim == 3 and held["delay"].shape[-2:] == gains.shape[-2:]
+                self.axes = None if is_squeezed else QUADRIGA_AXES
+            elif gains.squeeze().ndim == 2:
+                self.axes = "LR"
         elif {"power", "phase", "delay"} <= held.keys():
             power, phase = (_numbers(name, held[name]) for name in ("power", "phase"))
             if power.shape != phase.shape:

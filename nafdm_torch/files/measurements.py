@@ -49,11 +49,9 @@ def _signal_in(path: Path, most: int) -> np.ndarray:
             [n for n, w in enumerate(said) if w & {*COLUMNS[k]}] for k in ("real", "imag")
         )
         if len(real) == len(imag) == 1 and real != imag:
-            return table.values(len(cells))[:, real + imag]
+            return table.values(len(cells), real + imag)
     values = table.values()
-    if values.shape[1] == 1 or (values.shape[1] == 2 and not table.titles):
-        return values
-    if len(values) <= 2 and not table.titles:
+    if values.shape[1] == 1 or (min(values.shape) <= 2 and not table.titles):
         return values
     raise InputError(f"{path}: cannot tell which columns are I and Q; {SIGNAL}")
 
@@ -93,11 +91,11 @@ def _mask_in(path: Path) -> np.ndarray:
         if len(level) != 1 or len(offset) != 1:
             raise InputError(f"{path}: cannot read the units in {', '.join(cells)[:60]!r}; {MASK}")
         columns, unit = offset + level, max(HERTZ[word] for word in said[offset[0]] & HERTZ.keys())
-    values = table.values(len(titles[-1]) if titles else 2)
+    values = table.values(len(titles[-1]) if titles else 2, columns)
     for line, row in table.rows.items():
         if unit == 1 and GROUPED.fullmatch(cell := row[columns[0]]):
             raise InputError(
                 f"{path}, line {line}: the offset {cell} could hold a thousands separator or a "
                 "decimal mark; write it without either"
             )
-    return values[:, columns] * [unit, 1]
+    return values * [unit, 1]

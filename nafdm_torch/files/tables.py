@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -28,20 +29,18 @@ class Table(NamedTuple):
     comment: list[str]
     rows: dict[int, list[str]]
 
-    def values(self, width: int | None = None) -> np.ndarray:
-        """``[rows, width]``; real unless a cell is complex."""
+    def values(self, width: int | None = None, columns: Sequence[int] = ()) -> np.ndarray:
+        """``[rows, width]``, or only these ``columns``; real unless a cell is complex."""
         width, values = width or len(next(iter(self.rows.values()), "?")), []
+        columns = columns or range(width)
         for line, row in self.rows.items():
-            values.append(found := [number(cell) for cell in row])
+            where, cells = f"{self.path}, line {line}", [row[n] for n in columns if n < len(row)]
+            values.append(found := [number(cell) for cell in cells])
             if None in found:
-                raise InputError(
-                    f"{self.path}, line {line}: {row[found.index(None)]!r} is no number"
-                )
-            if len(row) != width:
-                raise InputError(
-                    f"{self.path}, line {line}: it has {len(row)} values, where others have {width}"
-                )
-        table = np.array(values, complex).reshape(-1, width)
+                raise InputError(f"{where}: {cells[found.index(None)]!r} is no number")
+            if not max(columns) < len(row) <= width:
+                raise InputError(f"{where}: it has {len(row)} values, where others have {width}")
+        table = np.array(values, complex).reshape(-1, len(columns))
         return table if table.imag.any() else table.real
 
 

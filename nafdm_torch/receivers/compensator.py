@@ -173,11 +173,8 @@ class Compensator(Stage):
         """
         shape, seen, samples, missed, offset = self._against_models(frames)
         assert seen.channel is not None and seen.noise_var is not None
-        least, detector = (
-            self._power(seen.received) / MAX_ASSUMED_SNR + MIN_NOISE_VAR,
-            innermost(self),
-        )
-        noise_var = seen.noise_var.maximum(least)
+        least = self._power(seen.received) / MAX_ASSUMED_SNR + MIN_NOISE_VAR
+        noise_var, detector = seen.noise_var.maximum(least), innermost(self)
         of_models = ((missed / noise_var + 1) / 2).log()
 
         def detect(now: Reception) -> Detection:

@@ -202,6 +202,8 @@ def _reference_ber(module: DetectorTraining, cls: type[Detector]) -> dict[str, f
     link, points = module.link, module.validation_set
     if link.waveform.num_subcarriers > REFERENCE_UP_TO or link.code is not None:
         return {}
+    if points.decides:  # Without true bits, no detector's errors can be counted.
+        return {}
     if "points" in link.transmitter.learning():  # They are not learned for an uncoded BER.
         return {}
     detector, sums = cls(link.waveform, link.constellation), torch.zeros(len(points.names), 2)

@@ -86,6 +86,17 @@ def test_it_says_so_where_its_decisions_did_not_help(amplifier):
     trained(link_of(64, amplifier=nt.Amplifier(0)), 14.0, "on its own decisions")
 
 
+def test_the_command_trains_on_a_file_without_bits(run, no_pictures):
+    link = nt.Link(nt.AFDM(64), nt.QAM(4), pilot=nt.EmbeddedPilot(), amplifier=nt.Amplifier(0))
+    np.savez("f.npz", received=link(5, 25.0, seeded()).received.numpy())
+    keys = ["waveform=afdm", "waveform.num_subcarriers=64", "pilot=embedded", "detector=mmse"]
+    keys += ["detector.compensation=learned", "detector.estimation=pilot", "detector.turns=2"]
+    keys += ["detector.memory=6", "data.file=f.npz", "data.labels=decisions"]
+    run("train", *keys, "trainer.max_steps=2", "output_dir=t")
+    assert torch.load("t/weights.pt")["trained_for"]["training"]["data"]["labels"] == "decisions"
+    assert nt.load_detector("t/weights.pt").detector.describe()["memory"] == 6
+
+
 def test_decisions_are_refused_where_they_cannot_work():
     link = link_of()
     frames, ours = link(4, 20.0, seeded()), compensator(link)
