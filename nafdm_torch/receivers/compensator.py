@@ -131,9 +131,12 @@ class Compensator(Stage):
         """What it takes the transmitter to make of frames from ``link.modulate``."""
         if self.amplifier is None:
             return samples
-        pulse = self.oversampler
-        output = self.amplifier(signal := pulse.up(samples))
-        return pulse.down(output if self.filters is None else output + self.filters(signal, pulse))
+        return self.oversampler.down(self.amplified(self.oversampler.up(samples)))
+
+    def amplified(self, signal: Tensor) -> Tensor:
+        """An oversampled signal behind the amplifier's curve and its memory."""
+        output = signal if self.amplifier is None else self.amplifier(signal)
+        return output if self.filters is None else output + self.filters(signal, self.oversampler)
 
     def heard(self, samples: Tensor) -> Tensor:
         """What it takes the receiving radio to make of them behind the channel, phase apart."""

@@ -56,6 +56,9 @@ def unlabelled(source: Any, link: Link, receiver: nn.Module, reading: Reading) -
     check_frames("the stored frames' received", received, frame)
     shape = received.shape[: -len(frame)]
     if not needs_channel:
+        # A radio's volts or counts may lie below the detectors' least noise.
+        scale = received.abs().double().square().mean().sqrt().item() or 1.0
+        received, noise_var = received / scale, None if noise_var is None else noise_var / scale**2
         ends = (antennas.receive, antennas.transmit) if antennas.is_array else ()
         channel = (ArrayChannel if ends else Channel)(received.new_zeros(*ends, 1, frame[-1]))
     bits = torch.zeros(*shape, link.frame_bits, dtype=torch.int8, device=received.device)

@@ -19,7 +19,7 @@ from nafdm_torch.analysis.emissions import emissions
 from nafdm_torch.detectors import MMSE, Detector, SoftID
 from nafdm_torch.link import Link
 from nafdm_torch.receivers import receive
-from nafdm_torch.receivers.compensator import learning_compensator
+from nafdm_torch.receivers.compensator import Compensator, learning_compensator
 from nafdm_torch.receivers.labels import channel_to_estimate
 from nafdm_torch.state import holding
 from nafdm_torch.training import figures
@@ -174,7 +174,7 @@ class Monitor(Callback):
             pictures = {"constellations_by_layer": pictures["constellations_by_layer"]}
         compensator = learning_compensator(module.detector)
         if compensator is not None and compensator.amplifier is not None:
-            pictures["amplifier"] = _amplifier_picture(compensator.amplifier, module.link)
+            pictures["amplifier"] = _amplifier_picture(compensator, module.link)
         if points.stored is None:
             label = REFERENCES[self.reference_run][0]
             label += "" if found.channel is None else ", true channel"
@@ -186,15 +186,15 @@ class Monitor(Callback):
 
 
 @torch.no_grad()
-def _amplifier_picture(learned: nn.Module, link: Link) -> Figure:
+def _amplifier_picture(learned: Compensator, link: Link) -> Figure:
     """Beside the link's, at the scale that it is sent with."""
     magnitudes = torch.linspace(0.01, LARGEST_INPUT, 200, device=link.waveform.device)
-    outputs = {"Learned": learned(magnitudes + 0j)}
+    # Each magnitude is a steady signal of its own, so that a memory mixes none of them.
+    steady, middle = magnitudes[:, None].expand(-1, 64) + 0j, 32
+    outputs = {"Learned": learned.amplified(steady)[:, middle]}
     if (true := link.amplifier) is not None:
         scale = true.scale(link.hardware.driving(link.typical_frames()))
-        # Each magnitude is a steady signal of its own, so that a memory mixes none of them.
-        steady = magnitudes[:, None].expand(-1, len(magnitudes)) + 0j
-        outputs["The link's"] = scale * true.amplify(steady)[:, len(magnitudes) // 2]
+        outputs["The link's"] = scale * true.amplify(steady)[:, middle]
     return figures.amplifier_figure(magnitudes, outputs)
 
 

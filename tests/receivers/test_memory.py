@@ -63,7 +63,7 @@ def test_true_bits_are_never_read_and_a_pilot_stands_in_for_the_channel(amplifie
     np.savez(tmp_path / "f.npz", received=frames.received.numpy(), bits=np.arange(3))
     wrong = replace(frames, bits=1 - frames.bits, channel=None, noise_var=None)
     states = []
-    for data in (wrong, frames.received, tmp_path / "f.npz"):
+    for data in (wrong, frames.received / 2**14, tmp_path / "f.npz"):
         ours = nt.Receiver(link, compensator(link, 2), "pilot")
         nt.train(link, ours, steps=2, data=data, labels="decisions", keep="last", **QUIET)
         states.append(ours.state_dict())

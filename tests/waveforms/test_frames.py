@@ -188,7 +188,9 @@ def test_a_slot_has_5gs_longer_prefixes():
     assert len(expected) == waveform.num_samples == 1920
     close(waveform.modulate(symbols.flatten()), expected)
     other = normal(1920, seed=1)
-    close(torch.vdot(waveform.demodulate(other), symbols.flatten()), np.vdot(other.numpy(), expected))
+    close(
+        torch.vdot(waveform.demodulate(other), symbols.flatten()), np.vdot(other.numpy(), expected)
+    )
     assert nt.OFDMSlot().describe().keys() == {"class", "fft_size", "num_symbols", "cp_length"}
     with pytest.raises(nt.InputError, match="first_cp_length"):
         nt.OFDMSlot(first_cp_length=4)
