@@ -226,7 +226,9 @@ class Receiver(Stage):
             seen = seen._replace(rough=False)
         parts = EstimatorAdapter(estimator), self.adapted(detector)
         schedule = torch.ones(max(ESTIMATES, len(self.log_error_scale)), 5)
-        noise_var = FIRST_NOISE * squared_magnitude(received).flatten(1).mean(-1)
+        # Above 16 points, that much noise hides the symbols, and their doubt only adds to it.
+        first = FIRST_NOISE * min(1, 4 ** (4 - self.constellation.bits_per_symbol))
+        noise_var = first * squared_magnitude(received).flatten(1).mean(-1)
         for _ in range(NOISE_STEPS):
             now = seen._replace(noise_var=noise_var, prior=None)
             *_, found = self._estimates(*parts, now, schedule, False)

@@ -138,3 +138,13 @@ def test_a_run_from_before_keeps_its_carrier_offset_in_cycles_a_slot():
         compat.keep_former_offset(link, {"edition": 3}, undo)
         assert link.oscillator.in_a_frame(80)[0] == 0.1
     assert link.oscillator.in_a_frame(80)[0] == pytest.approx(0.5)
+
+
+@pytest.mark.slow
+@torch.no_grad()
+def test_the_noise_of_a_dense_alphabet_is_found_without_being_told():
+    channel = nt.DoublySelectiveChannel(2, max_doppler=0.05)
+    link = nt.Link(nt.AFDM(64), nt.QAM(64), channel, pilot=nt.EmbeddedPilot())
+    found = nt.Receiver(link, on(link, nt.UnfoldedVAMP))(link(10, 34.0, seeded(1)).received)
+    # A frame of 64 samples has its noise to 0.55 dB, and the median of ten to 0.22 dB.
+    assert -10 * found.noise_var.median().log10().item() == pytest.approx(34, abs=1)
