@@ -1,13 +1,16 @@
 """The compensator beside its baselines: the tables of docs/radios.md.
 
-Name parts to run only those: ``python -m benchmarks.radios saleh limits``.
+Name parts to run only those: ``python -m benchmarks.radios saleh limits``. The part ``measured``
+takes an amplifier's two files: ``python -m benchmarks.radios measured input.csv output.csv``.
 """
 
 import math
+import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from functools import partial
+from dataclasses import replace
+from functools import partial, update_wrapper
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -142,6 +145,22 @@ def saleh() -> Iterator[Table]:
     yield Table(f"{link.title}, at 27 dB", header, [[f"{ber:.1e}" for ber in found]])
 
 
+def measured(inputs: str, outputs: str) -> Iterator[Table]:
+    """At the back-off of the measurement. The decisions are those on 500 frames without bits."""
+    model, rows = nt.MeasuredAmplifier(inputs, outputs), []
+    link = nt.Link(nt.AFDM(64), nt.QAM(64), amplifier=nt.Amplifier(model.backoff_db, model))
+    detector = shipped(nt.WindowedEP, link)
+    for seed in SEEDS:
+        frames = link(500, 34, generator_for(Stream.TRAINING, seed))
+        unknown = replace(frames, payload=torch.empty(0), bits=torch.empty(0))
+        learned = trained(link, seed), trained(link, seed, data=unknown, labels="decisions")
+        found = rates(link, [nt.Canceller(link, detector, turns=1)], 34, 1, seed)
+        found += rates(link, [nt.Canceller(link, detector), *learned], 34, 8, seed)
+        rows.append([str(seed), *(f"{ber:.2e}" for ber in found)])
+    header = ["Seed", "As noise", "Classical", "Trained", "Trained on its decisions"]
+    yield Table(f"{link.title}, at 34 dB. The fit's NMSE is {model.nmse_db:.1f} dB", header, rows)
+
+
 def limits() -> Iterator[Table]:
     """One change at a time to AFDM, 16QAM and a back-off of 3 dB, at 30 dB."""
     changes: dict[str, dict[str, Any]] = {
@@ -201,4 +220,9 @@ def compensator_speed() -> Iterator[Table]:
 
 if __name__ == "__main__":
     print(f"{machine()}\n")
-    print_tables(links, saleh, limits, compensator_speed)
+    if sys.argv[1:2] != ["measured"]:
+        print_tables(links, saleh, limits, compensator_speed)
+    elif len(sys.argv) == 4:
+        print_tables(update_wrapper(partial(measured, *sys.argv[2:]), measured))
+    else:
+        sys.exit("measured needs two files: the amplifier's input and its output")

@@ -19,7 +19,8 @@ from nafdm_torch.analysis.emissions import emissions
 from nafdm_torch.detectors import MMSE, Detector, SoftID
 from nafdm_torch.link import Link
 from nafdm_torch.receivers import receive
-from nafdm_torch.receivers.compensator import learning_compensator
+from nafdm_torch.receivers.compensator import Compensator, learning_compensator
+from nafdm_torch.receivers.labels import channel_to_estimate
 from nafdm_torch.state import holding
 from nafdm_torch.training import figures
 from nafdm_torch.training.best import KeepBest
@@ -165,13 +166,15 @@ class Monitor(Callback):
         if found.channel is not None:
             estimates, layout = estimates_in(found), module.link.layout
             doppler = layout.spread.max_doppler if layout else module.link.channel.max_doppler()
-            pictures["nmse_by_layer"] = figures.nmse_figure(frames.channel, estimates, name)
-            pictures["delay_doppler"] = figures.delay_doppler_figure(
-                frames.channel, estimates, doppler, name
-            )
+            true = channel_to_estimate(module.detector, module.link, frames.channel)
+            pictures["nmse_by_layer"] = figures.nmse_figure(true, estimates, name)
+            pictures["delay_doppler"] = figures.delay_doppler_figure(true, estimates, doppler, name)
+        if points.decides:
+            # Its own answers say nothing of its errors.
+            pictures = {"constellations_by_layer": pictures["constellations_by_layer"]}
         compensator = learning_compensator(module.detector)
         if compensator is not None and compensator.amplifier is not None:
-            pictures["amplifier"] = _amplifier_picture(compensator.amplifier, module.link)
+            pictures["amplifier"] = _amplifier_picture(compensator, module.link)
         if points.stored is None:
             label = REFERENCES[self.reference_run][0]
             label += "" if found.channel is None else ", true channel"
@@ -183,19 +186,23 @@ class Monitor(Callback):
 
 
 @torch.no_grad()
-def _amplifier_picture(learned: nn.Module, link: Link) -> Figure:
+def _amplifier_picture(learned: Compensator, link: Link) -> Figure:
     """Beside the link's, at the scale that it is sent with."""
     magnitudes = torch.linspace(0.01, LARGEST_INPUT, 200, device=link.waveform.device)
-    outputs = {"Learned": learned(magnitudes + 0j)}
+    # Each magnitude is a steady signal of its own, so that a memory mixes none of them.
+    steady, middle = magnitudes[:, None].expand(-1, 64) + 0j, 32
+    outputs = {"Learned": learned.amplified(steady)[:, middle]}
     if (true := link.amplifier) is not None:
         scale = true.scale(link.hardware.driving(link.typical_frames()))
-        outputs["The link's"] = scale * true.amplify(magnitudes[None] + 0j)[0]
+        outputs["The link's"] = scale * true.amplify(steady)[:, middle]
     return figures.amplifier_figure(magnitudes, outputs)
 
 
 def _reference_ber(module: DetectorTraining, cls: type[Detector]) -> dict[str, float]:
     link, points = module.link, module.validation_set
     if link.waveform.num_subcarriers > REFERENCE_UP_TO or link.code is not None:
+        return {}
+    if points.decides:  # Without true bits, no detector's errors can be counted.
         return {}
     if "points" in link.transmitter.learning():  # They are not learned for an uncoded BER.
         return {}
