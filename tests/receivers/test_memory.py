@@ -126,7 +126,8 @@ def test_weights_and_runs_from_before_the_memory_go_on(tmp_path):
         torch.testing.assert_close(loaded.state_dict(), one.state_dict())
     longer = nt.staged(link, old.detector, tmp_path / "old.pt", memory=6)
     new.load_state_dict(old.state_dict())
-    for one in (longer, new):
+    nt.load_weights(filled := compensator(link), tmp_path / "old.pt")
+    for one in (longer, new, filled):
         assert miss(one, link) == pytest.approx(miss(old, link)) and one.filters is not None
     with pytest.raises(nt.InputError, match="trained with memory=18"):
         nt.staged(link, old.detector, tmp_path / "new.pt", memory=6)

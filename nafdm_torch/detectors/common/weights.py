@@ -165,6 +165,9 @@ class StoredDetector:
         """``changed`` names the options that differ from the stored ones, if that is known."""
         own = {k: v for k, v in detector.state_dict(keep_vars=True).items() if torch.is_tensor(v)}
         state = blueprints.in_form_of(own, self.state)
+        for path, layer in detector.named_modules():
+            if getattr(layer, "may_be_absent", False) is True:
+                state = {k: torch.zeros_like(v) for k, v in layer.named_parameters(path)} | state
         # Only one side may have weights in its transmitter.
         layers = detector.named_modules(remove_duplicate=False)
         sent = tuple(
