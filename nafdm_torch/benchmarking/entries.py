@@ -17,7 +17,7 @@ import torch
 from torch import nn
 
 from nafdm_torch import detectors
-from nafdm_torch.analysis.operations import count_multiplications
+from nafdm_torch.analysis.operations import MultiplicationCounter
 from nafdm_torch.benchmarking.links import LINKS, ML, REFERENCE, TEST_SEED, BenchmarkLink
 from nafdm_torch.benchmarking.scores import Score
 from nafdm_torch.detectors.common.recipes import Recipe
@@ -34,8 +34,8 @@ from nafdm_torch.streams import Stream, drawing_first_weights, generator_for
 
 # A trial of a learning rate has this share of the steps. The next rate is this factor away.
 TRIAL_SHARE, RATE_FACTOR = 4, 4
-# At each of the two validation points, and in a batch that is timed.
-VALIDATION_SYMBOLS, TIMED_SYMBOLS = 2**14, 2**13
+# At each of the two validation points, and in the batch on which costs are measured.
+VALIDATION_SYMBOLS, COST_SYMBOLS = 2**14, 2**13
 VALIDATIONS, TIMED_SECONDS, ML_NODES = 2, 0.2, 200_000
 
 log = logging.getLogger("nafdm_torch")
@@ -218,7 +218,9 @@ class Attempt:
         """Soft ID takes one stream, so the time is set against its own on one pair of antennas."""
         costs: dict[str, Any] = {"time": 1.0}
         with suppress(Exception):  # The counts stand without it, and the table has a gap.
-            costs["multiplications"] = count_multiplications(link, network, self.on.typical_snr_db)
+            sample = {self.on.typical_snr_db: -(-COST_SYMBOLS // link.data_symbols)}
+            counts = MultiplicationCounter(link, 0).along_curve(network, sample)
+            (costs["multiplications"],) = counts.values()
         link, network = link.cpu(), network.cpu()
         if self.entry.name != REFERENCE:
             parts = link.waveform, link.constellation
@@ -229,7 +231,7 @@ class Attempt:
 
     def _seconds(self, link: Link, network: nn.Module) -> float:
         """Of one core, for a symbol. The clock is the process's, which other jobs do not move."""
-        count, spent = -(-TIMED_SYMBOLS // link.data_symbols), list[float]()
+        count, spent = -(-COST_SYMBOLS // link.data_symbols), list[float]()
         with _one_thread():
             while len(spent) < 2 or (sum(spent[1:]) < TIMED_SECONDS and len(spent) < 1000):
                 spent.append(self._run(link, network, count))

@@ -1,5 +1,6 @@
 """The SNR that each detector needs, against what it costs."""
 
+import math
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -7,7 +8,14 @@ from matplotlib.figure import Figure
 
 from nafdm_torch.benchmarking.scores import Scores
 from nafdm_torch.benchmarking.tables import label
-from nafdm_torch.reporting.style import StyledFigure, finish, fit_legend, line_style, styled
+from nafdm_torch.reporting.style import (
+    COLOURS,
+    StyledFigure,
+    finish,
+    fit_legend,
+    line_style,
+    styled,
+)
 from nafdm_torch.reporting.tables import short
 
 COSTS = {"multiplications": "multiplications", "time": "Time, as a ratio to soft ID's"}
@@ -39,14 +47,18 @@ def cost_figure(scores: Scores, cost: str, style: str | None = None) -> Figure:
 
 def _look(index: int, own: bool) -> dict[str, Any]:
     look = line_style(index) | {"linestyle": "none", "markersize": 6}
-    return look | {"marker": "*", "markersize": 13, "markeredgecolor": "k"} if own else look
+    if own:
+        return look | {"marker": "*", "markersize": 13, "markeredgecolor": "k"}
+    # Once the colours repeat, the markers are hollow.
+    return look | ({"markerfacecolor": "none", "markersize": 8} if index >= len(COLOURS) else {})
 
 
 def _draw(axes: Axes, scores: Scores, link: str, cost: str, looks: dict[str, Any]) -> dict:
     """The marker of each detector, by its name."""
     costs = {one.detector: x for one in scores.ranked(link) if (x := getattr(one, cost))}
     needed = {name: scores.crossing(link, name) for name in costs}
-    values = [end for one in needed.values() for end in one if end is not None and abs(end) < 1e3]
+    reached = (one for one in needed.values() if one.value is not None or one.high < math.inf)
+    values = [end for one in reached for end in one if end is not None and math.isfinite(end)]
     low, high = min(values, default=0), max(values, default=1)
     margin = HEADROOM * max(high - low, 1)
     never, keys = high + margin, {}

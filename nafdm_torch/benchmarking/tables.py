@@ -14,8 +14,8 @@ from nafdm_torch.simulation.crossing import ENDS, Estimate
 METHOD = (
     "Brackets are 95 % intervals. A detector ties with those ranks from which the paired frames "
     "cannot tell it at the 5 % level; every other difference is significant, for these trainings. "
-    "The floor is the BER at the highest SNR, with the wrong frames in brackets. The time is a "
-    "ratio to soft ID's, on one core."
+    "The floor is the BER at the highest SNR, with the wrong frames in brackets; a low one may go "
+    "unseen. The time is a ratio to soft ID's, on one core."
 )
 
 
@@ -70,7 +70,7 @@ def table(scores: Scores, link: str) -> Table:
                 scores.crossing(link, score.detector).text(),
                 "" if behind.value is None or score.detector == ML else behind.text(".2f"),
                 ", ".join(map(str, _ties(scores, score))),
-                floor if top["ber"] else f"< {short(top['ber_high'], 0)}",
+                floor if top["ber"] else "No error",
                 f"{score.weights:,}",
                 _rounded(score.multiplications),
                 _rounded(score.time),

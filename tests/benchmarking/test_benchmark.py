@@ -24,7 +24,7 @@ QUICK = {"training_snr_db": (8, 16), "batch_size": 8, "steps": 4, "target_ber": 
 
 @pytest.fixture(autouse=True)
 def short_measurements(monkeypatch):
-    for name, value in (("TIMED_SYMBOLS", 64), ("TIMED_SECONDS", 0)):
+    for name, value in (("COST_SYMBOLS", 64), ("TIMED_SECONDS", 0)):
         monkeypatch.setattr(f"nafdm_torch.benchmarking.entries.{name}", value)
 
 
