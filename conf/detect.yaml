@@ -24,11 +24,14 @@ variables: null # a .mat or .npz file with what the input lacks, such as bits
 output: null # null: <input>_detected, in output_dir or else beside the input
 frame_axis: null # rows or columns, where the shapes leave it open
 overwrite: false
+picture: true # of the bursts, the channel and the symbols of a long vector, beside the output
 samples: # of a raw file, or of one long vector
   type: null # cf32, cf64, ci32, ci16, ci8 or cu8; null: by the file's ending, or else cf32
   start: null # the first sample of the first frame, from 0; null: found by a pilot, or else 0
   frames: null # how many to read; null: all
   prefix: null # whether each frame comes with its prefix; null: by the file and its length
+  oversampling: null # samples a symbol, not always whole; null: as nafdm-transmit noted, or else 1
+  rolloff: null # of the root-raised cosine, where that is above 1; null: likewise, or else 0.25
 carrier_offset: null # in subcarrier spacings, to be taken out; null: likewise
 unit_power: null # frame or data: what the transmitter gives the power 1; null: by the file
 convention: # of the transmitter that wrote the file

@@ -10,7 +10,7 @@ from nafdm_torch.errors import InputError
 
 LIBRARY_KEYS = (
     "variables", "output", "output_dir", "overwrite", "frame_axis", "samples", "carrier_offset",
-    "unit_power", "convention", "channel",
+    "unit_power", "convention", "channel", "picture",
 )  # fmt: skip
 
 
@@ -22,8 +22,7 @@ def detect(config: Config, _: ConfigCatalog) -> None:
     from nafdm_torch.channels import Antennas, Pulse
     from nafdm_torch.cli import build, stages
     from nafdm_torch.cli.transmitter import build_transmitter
-    from nafdm_torch.recordings import Cutting
-    from nafdm_torch.recordings.links import recorded_link
+    from nafdm_torch.recordings.links import recorded_link, stored_beside
     from nafdm_torch.recordings.reading import read_variables
     from nafdm_torch.runs import recorded
 
@@ -32,8 +31,7 @@ def detect(config: Config, _: ConfigCatalog) -> None:
     source, node = checks.path("input", config["input"]), config["detector"]
     if stages.has_passes(node):
         raise InputError("detector.passes needs a code, and nafdm-detect does not decode")
-    raw_type = recorded.from_keys("samples", config["samples"], Cutting).type
-    variables = read_variables(source, raw_type, config["variables"])
+    variables = read_variables(source, recorded.raw_type(config["samples"]), config["variables"])
     pilot, antennas = build.build_pilot(config), build.build_section(config, "antennas", Antennas)
     sent = build_transmitter(config, None, pilot, antennas.transmit)
     with warnings.catch_warnings(action="ignore"):
@@ -43,6 +41,14 @@ def detect(config: Config, _: ConfigCatalog) -> None:
         build.device_of(config)
     )
 
+    if (variables.link or {}).get("samples") and not {"detector", ""} & {
+        key.partition(".")[0] for key in chosen
+    }:
+        # What nafdm-transmit wrote needs no key: it brings its detector, or gets a strong one.
+        stored = stored_beside(variables)
+        own = stored and {"_target_": stored.detector["class"], "weights": str(stored.path)}
+        usual = "UnfoldedVAMP" if link.waveform.is_precoded else "WindowedEP"
+        node = own or {"_target_": f"nafdm_torch.{usual}"}
     if link.pilot and not variables.has_channel and "estimation" not in stages.stage_settings(node):
         node = node | {"estimation": "joint"}
     described = {"antennas": link.antennas.describe()} if link.antennas.is_array else {}
@@ -53,4 +59,4 @@ def detect(config: Config, _: ConfigCatalog) -> None:
     if keys["output"] is None and keys["output_dir"] is None:
         keys["output_dir"] = source.parent
     found = recorded.detect(link, detector, variables, **keys, say=print)
-    print(f"{found.summary}\nOutput: {found.path}")
+    print(f"{found.summary}\nOutput: {found.path}{f' and {found.picture}' * bool(found.picture)}")

@@ -2,6 +2,7 @@
 
 import io
 import math
+import mmap
 import sys
 import zipfile
 from collections.abc import Collection, Mapping
@@ -100,6 +101,20 @@ def read_npy(path: Path) -> np.ndarray:
         if "Python objects" in str(error):
             raise InputError(f"{path} holds Python objects; save one numeric array") from None
         raise InputError(f"{path} is truncated or damaged ({error})") from error
+
+
+def is_mapped(array: np.ndarray) -> bool:
+    return isinstance(_owner(array), mmap.mmap)
+
+
+def release(array: np.ndarray) -> None:
+    """Give back the pages of a mapped file, which would otherwise count as our memory."""
+    if isinstance(owner := _owner(array), mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
+        owner.madvise(mmap.MADV_DONTNEED)
+
+
+def _owner(array: Any) -> Any:
+    return _owner(array.base) if isinstance(array, np.ndarray) else array
 
 
 def numeric(name: str, array: np.ndarray, may_be_complex: bool) -> np.ndarray:

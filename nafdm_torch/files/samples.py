@@ -1,19 +1,18 @@
-"""Files that hold samples alone: SigMF, NumPy's .npy, and raw ones as GNU Radio writes them.
+"""Files that hold samples alone: SigMF, WAV, NumPy's .npy, and GNU Radio's raw ones.
 
 They are mapped, not read, so that their length costs no memory.
 """
 
-import json
-import mmap
 import sys
 import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.io.wavfile
 
-from nafdm_torch import checks
-from nafdm_torch.errors import InputError, MissingFileError, SettingWarning
+from nafdm_torch.errors import InputError
+from nafdm_torch.files import sigmf
 from nafdm_torch.files.arrays import NPY_START, format_of, read_npy
 from nafdm_torch.files.safe import check_readable
 
@@ -26,8 +25,7 @@ RAW_TYPES = {
     "ci8": ("i1", (".ci8", ".cs8", ".sc8")),
     "cu8": ("u1", (".cu8",)),
 }
-SIGMF_PAIR = (".sigmf-meta", ".sigmf-data")
-SIGMF_ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
+WAV_STARTS = (b"RIFF", b"RIFX", b"RF64")
 BYTES_LOOKED_AT = 2**20
 
 
@@ -40,6 +38,8 @@ class SampleFile(NamedTuple):
         from_radio: Whether it is a radio's format, whose frames come with their prefix.
         marks: The samples at which SigMF's captures and annotations begin.
         channels: How many there are, if the file says.
+        breaks: The samples before which some were lost.
+        sent: What ``nafdm-transmit`` says of its frames.
     """
 
     values: np.ndarray
@@ -47,6 +47,8 @@ class SampleFile(NamedTuple):
     from_radio: bool = True
     marks: tuple[int, ...] = ()
     channels: int | None = None
+    breaks: tuple[int, ...] = ()
+    sent: Any = None
 
     def of_antennas(self, count: int) -> np.ndarray:
         """The values, with an axis for the antennas after that of time if a radio had several."""
@@ -66,13 +68,17 @@ def open_samples(path: Path, raw_type: str | None = None) -> SampleFile | None:
     if not path.exists() and (meta := Path(f"{path}.sigmf-meta")).exists():
         return open_samples(meta, raw_type)
     check_readable(path, "input file", sys.maxsize)
-    if name.endswith(SIGMF_PAIR + SIGMF_ARCHIVES):
+    if name.endswith((sigmf.META, sigmf.DATA, *sigmf.ARCHIVES)):
         return _sigmf(path)
+    if sigmf.describes(path.with_suffix(sigmf.META), path):
+        return _sigmf(path.with_suffix(sigmf.META))
     with open(path, "rb") as file:
         start = file.read(BYTES_LOOKED_AT)
     if start.startswith(NPY_START):
         return SampleFile(read_npy(path), ".npy", from_radio=False)
-    by_ending = next((key for key, (_, ends) in RAW_TYPES.items() if name.endswith(ends)), None)
+    if start[:4] in WAV_STARTS and start[8:12] == b"WAVE":
+        return _wav(path)
+    by_ending = type_by_ending(name)
     if by_ending is None and (format_of(start) or name.endswith((".mat", ".npz"))):
         return None
     _refuse_other_formats(path, start)
@@ -83,28 +89,13 @@ def open_samples(path: Path, raw_type: str | None = None) -> SampleFile | None:
             f"other raw samples, set samples.type to one of {', '.join(RAW_TYPES)}"
         )
     part = np.dtype(RAW_TYPES[chosen][0])
-    count = path.stat().st_size // (2 * part.itemsize)
-    return SampleFile(_mapped(path, part, count), f"raw {chosen}")
-
-
-def is_mapped(array: np.ndarray) -> bool:
-    return isinstance(_owner(array), mmap.mmap)
-
-
-def release(array: np.ndarray) -> None:
-    """Give back the pages of a mapped file, which would otherwise count as our memory."""
-    if isinstance(owner := _owner(array), mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
-        owner.madvise(mmap.MADV_DONTNEED)
-
-
-def _owner(array: Any) -> Any:
-    return _owner(array.base) if isinstance(array, np.ndarray) else array
-
-
-def _mapped(path: Path, part: np.dtype, count: int, offset: int = 0) -> np.ndarray:
-    if not count:
+    if not (count := path.stat().st_size // (2 * part.itemsize)):
         raise InputError(f"{path} holds no samples")
-    return np.memmap(path, part, "r", offset, (count, 2))
+    return SampleFile(np.memmap(path, part, "r", 0, (count, 2)), f"raw {chosen}")
+
+
+def type_by_ending(name: str) -> str | None:
+    return next((key for key, (_, ends) in RAW_TYPES.items() if name.lower().endswith(ends)), None)
 
 
 def _refuse_other_formats(path: Path, start: bytes) -> None:
@@ -112,8 +103,6 @@ def _refuse_other_formats(path: Path, start: bytes) -> None:
         raise InputError(f"{path} is empty")
     if b"rx_rate" in start[:256]:
         what = "has the headers of GNU Radio's File Meta Sink among its samples; detach them"
-    elif start.startswith(b"RIFF"):
-        what = "is a WAV file; convert it with sigmf_convert"
     elif path.suffix.lower() == ".sigmf-collection":
         what = "is a collection; name one of its recordings"
     elif path.suffix.lower() == ".npy":
@@ -136,53 +125,28 @@ def _are_floats(start: bytes) -> bool:
 
 
 def _sigmf(path: Path) -> SampleFile:
-    from sigmf.sigmffile import dtype_info
-
-    recording = _open_sigmf(path)
-    datatype, captures = recording.get_global_field("core:datatype"), recording.get_captures()
-    if not dtype_info(datatype)["is_complex"]:
-        raise InputError(f"{path} holds real samples ({datatype}); mix them down to I and Q first")
-    channels = recording.get_global_field("core:num_channels")
-    if any(capture.get("core:header_bytes") for capture in captures[1:]):
-        raise InputError(f"{path} has headers between its captures; save the samples without them")
-    # The library's own reader rounds doubles, and leaves unsigned numbers off centre.
-    part, count = dtype_info(datatype)["sample_dtype"][0], channels * recording.sample_count
-    if recording.data_file is not None:
-        values = _mapped(recording.data_file, part, count, recording.data_offset)
-    else:
-        packed = recording.data_buffer.getbuffer()
-        values = np.frombuffer(packed, part, 2 * count, recording.data_offset).reshape(-1, 2)
-    first = recording.get_global_field("core:offset")
-    starts = {entry.get("core:sample_start", 0) for entry in captures + recording.get_annotations()}
-    marks = tuple(sorted(int(start - first) for start in starts if start > first))
-    return SampleFile(values, f"SigMF {datatype}", marks=marks, channels=channels)
+    values, datatype, channels, marks, breaks, sent = sigmf.read_sigmf(path)
+    return SampleFile(values, f"SigMF {datatype}", True, marks, channels, breaks, sent)
 
 
-def _open_sigmf(path: Path) -> Any:
-    from sigmf import sigmffile
-
+def _wav(path: Path) -> SampleFile:
+    """I on the left and Q on the right, as SDR#, HDSDR and SDRuno record them."""
     try:
-        with warnings.catch_warnings(record=True) as remarks:
-            warnings.simplefilter("always", UserWarning)
-            if path.name.lower().endswith(SIGMF_ARCHIVES):
-                recording = sigmffile.fromarchive(path)
-            else:
-                meta = path.with_suffix(".sigmf-meta")
-                check_readable(meta, "SigMF's metadata file", checks.MAX_DATA_BYTES)
-                # From bytes, so that a byte-order mark is understood.
-                metadata = json.loads(meta.read_bytes())
-                if checksum := metadata["global"].pop("core:sha512", None):
-                    metadata["global"]["core:sha512"] = checksum.lower()
-                if not (data := sigmffile.get_dataset_filename_from_metadata(meta, metadata)):
-                    raise MissingFileError(
-                        f"{path} needs its samples in {path.with_suffix('.sigmf-data')}"
-                    )
-                recording = sigmffile.SigMFFile(metadata, data, skip_checksum=not checksum)
-    except (InputError, MemoryError, PermissionError):
+        # Those programs add a chunk of their own, which SciPy warns of.
+        with warnings.catch_warnings(action="ignore", category=scipy.io.wavfile.WavFileWarning):
+            try:
+                _, values = scipy.io.wavfile.read(path, mmap=True)
+            except ValueError:  # Samples of 24 bits cannot be mapped, nor can a file cut short.
+                _, values = scipy.io.wavfile.read(path)
+    except (MemoryError, PermissionError):
         raise
-    except Exception as error:  # The library passes on those of json, tarfile and jsonschema.
-        cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).split("\n")[0]
-        raise InputError(f"{path} cannot be read as SigMF: {cause}") from error
-    for remark in (remark for remark in remarks if remark.category is UserWarning):
-        warnings.warn(f"{path}: {remark.message}", SettingWarning, stacklevel=2)
-    return recording
+    except Exception as error:
+        raise InputError(f"{path} cannot be read as a WAV file: {error}") from error
+    if not len(values):
+        raise InputError(f"{path} holds no samples")
+    if (count := values[0].size) % 2:
+        raise InputError(
+            f"{path} is a WAV file of {count} channel{'s' * (count > 1)}, but I and Q need two for "
+            "each antenna; record the baseband, and not the audio"
+        )
+    return SampleFile(values.reshape(-1, 2), f"WAV {values.dtype.name}", channels=count // 2)

@@ -1,11 +1,18 @@
-"""Reading a long vector from where its frames are found, and telling the user so."""
+"""The front end as a whole: from one long vector to the places of its frames.
+
+``resampling`` gives the samples at any instants, ``pilot_match`` suggests places, ``acquisition``
+has the ``judge`` choose among them, and ``tracking`` follows each burst to its ends. Here what the
+user has set is put to those steps, and what they find is made into a way to read the file.
+"""
 
 import warnings
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
-from functools import partial
+from copy import copy
+from dataclasses import dataclass, replace
+from itertools import chain, islice
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import nn
 
 from nafdm_torch.errors import InputError, MisfitWarning
@@ -13,132 +20,121 @@ from nafdm_torch.link import Link
 from nafdm_torch.pilots import EmbeddedPilot
 from nafdm_torch.receivers import Receiver
 from nafdm_torch.receivers.stage import innermost, stage_for
-from nafdm_torch.recordings.cutting import MappedFrames, frame_lengths, long_vector
-from nafdm_torch.recordings.pilot_hints import relinked
+from nafdm_torch.recordings.findings import Findings, nothing_found, told_of
+from nafdm_torch.recordings.acquisition import ALIKE, CLEARLY, FOUND
+from nafdm_torch.recordings.bursts import SLACK, Interval, Search
+from nafdm_torch.recordings.cutting import Cut, Cutting, MappedFrames, frame_lengths, long_vector
+from nafdm_torch.recordings.judge import FIRST_NOISE, Judge
+from nafdm_torch.recordings.pilot_hints import bins_a_spacing, relinked
 from nafdm_torch.recordings.pilot_search import fitting_keys
 from nafdm_torch.recordings.reading import Reading, Variables
-from nafdm_torch.recordings.synchronisation import FIRST_NOISE, MAX_OFFSET, Found, Synchroniser
+from nafdm_torch.recordings.resampling import Places, Resampled, Signal
+from nafdm_torch.recordings.sent_bits import frames_of_bits, rows_for, with_right_twin
+from nafdm_torch.recordings.tracking import Burst, Line
 
-# Below this clarity, a faded frame can pass for noise.
-FAINT = 10.0
+#: The largest carrier offset that is looked for: so many bins, or subcarrier spacings if more.
+MAX_OFFSET, MAX_SPACINGS = 12, 4
 # A vector that is whole frames from end to end loses none, unless at least so many are noise.
 FEWEST_DROPPED = 3
-# By so much of a gain, another pilot must beat another start.
-CLEARLY = 0.2
-FRAMES_COMPARED, FRAMES_SEARCHED = 8, 64
+# With fewer bits to spare than this, a faded frame can pass for noise.
+FAINT = 1.0
+FRAMES_COMPARED = 32
 
 
 @dataclass(frozen=True)
-class Alignment:
-    """The reading with what was found, a sentence on that, and variables for the output."""
+class Located(Cutting):
+    """Frames whose places are known, in place of the keys that would cut them."""
+
+    cut: Cut | None = None
+
+    def cuts(self, *_: Any, **__: Any) -> list[Cut]:
+        assert self.cut is not None
+        return [self.cut]
+
+
+class Alignment(NamedTuple):
+    """How to read and detect the frames.
+
+    Attributes:
+        variables: With the rows of the true bits that belong to the frames.
+        link: With the bounds that its paths need, as is the ``detector``.
+        findings: What the search has to tell, if there was one.
+    """
 
     reading: Reading
-    told: tuple[str, ...] = ()
-    written: dict[str, float] = field(default_factory=dict)
+    variables: Variables
+    link: Link
+    detector: nn.Module
+    findings: Findings = Findings()
 
 
-def align(
-    reading: Reading,
-    variables: Variables,
-    link: Link,
-    receiver: nn.Module,
-    find_start: bool,
-    find_offset: bool,
-) -> Alignment:
+@torch.no_grad()
+def align(given: Alignment, find_start: bool, find_offset: bool) -> Alignment:
     """Frames that are cut already stay as they are. A vector without any frame is refused."""
-    wanted = (find_start or find_offset) and reading.convention.domain == "time"
+    reading, variables, link, detector, _ = given
     cutting, lengths = reading.cutting_for(variables), frame_lengths(link.waveform)
-    vector = _vector(variables, link) if wanted else None
-    if vector is None or len(vector) < cutting.start + lengths[0]:
-        return Alignment(reading)
-    known = None if find_start else cutting.start, None if find_offset else reading.carrier_offset
+    if reading.convention.domain != "time" and cutting.oversampling != 1:
+        raise InputError("samples.oversampling needs time samples, not convention.domain=symbols")
+    vector = _vector(variables, link) if reading.convention.domain == "time" else None
+    if vector is None:
+        return given
+    signal = Signal(vector, cutting.oversampling, cutting.rolloff or 0.0)
+    frequency = reading.carrier_offset / link.waveform.num_samples
+    origin = Line(cutting.start / signal.oversampling, frequency, 0.0, np.zeros(signal.antennas))
     periods = cutting.periods(len(vector), lengths)
-    searches = [Synchroniser(vector, link, receiver, period, *known) for period in periods]
-    finds = [(found, search) for search in searches if (found := search.find())]
-    estimating = stage_for("estimation", receiver)
-    under_other_keys = partial(_gain_of_another_pilot, reading, variables, link, estimating)
-    if not finds:
-        if any(search.pilot_shows() for search in searches) or under_other_keys():
-            return Alignment(reading, ("Could not tell the start and the carrier offset.",))
-        raise InputError(
-            f"{variables.source}: found no frame with the {link.pilot and link.pilot.name}, at any "
-            f"start and any carrier offset up to {MAX_OFFSET} bins. Check the waveform, the pilot "
-            "and samples.prefix; or set samples.start and carrier_offset to detect it anyway"
-        )
-    found, search = max(finds, key=lambda one: one[0].frames * one[0].gain)
+    searched = (find_start or find_offset) and stage_for("estimation", detector) is not None
+    if not searched or signal.duration < origin.start + lengths[0]:
+        return _as_told(given, signal, origin, periods[0])
+    span = max(MAX_OFFSET, MAX_SPACINGS * bins_a_spacing(link.waveform))
+    span = min(span, link.waveform.num_samples / 2)
+    known = None if find_start else origin.start, None if find_offset else frequency
+    searches = [Search(Judge(signal, link, detector, one), span, *known) for one in periods]
+    search, bursts = _searched(searches, _unbroken(signal, variables, origin.start), cutting.frames)
+    period = search.period
+    whole, left_over = divmod(len(vector) - cutting.start, period * signal.oversampling)
+    plain = origin.places(np.arange(int(whole)), period)
+    if not bursts:
+        if any(one.pilot_shows(origin.start) for one in searches) or _under_other_keys(given):
+            unsure = Findings(("Could not tell the start and the carrier offset.",))
+            return _as_told(given, signal, origin, periods[0])._replace(findings=unsure)
+        raise InputError(nothing_found(variables, link, signal, span))
+    bits = frames_of_bits(variables.arrays.get("bits"), link.frame_bits)
+    if bits is not None:
+        bursts = [with_right_twin(burst, search.judge, bits) for burst in bursts]
+    judge, found = search.judge, Places.joined([burst.places for burst in bursts])
+    spare = float(np.median(np.concatenate([burst.spare for burst in bursts])))
+    numbers = np.round((found.start - origin.start) / period).astype(int)
+    as_given = _fits_as_well(judge, found, origin.places(numbers, period)._replace(dc=found.dc))
     # A pilot at another position looks much like frames that begin elsewhere.
-    was_whole = (len(vector) - cutting.start) % search.period == 0
-    if was_whole and found.place != search.given and under_other_keys() > found.gain + CLEARLY:
-        return Alignment(reading)
-    bits = _frames_of_bits(variables.arrays.get("bits"), link.frame_bits)
-    chosen = _chosen(found, search, bits)
-    for doubt in _doubts(found, chosen.frames, search, bits is not None):
-        warnings.warn(f"{variables.source}: {doubt}", MisfitWarning, stacklevel=2)
-    place, count = chosen.place, cutting.frames or chosen.frames
-    if place.start != cutting.start or count != (len(vector) - place.start) // search.period:
-        cutting = replace(cutting, start=place.start, frames=count)
-    if cutting.frames is not None or len(periods) > 1:
-        cutting = replace(cutting, prefix=search.period == lengths[0])
-    offset = round(place.offset, 3) + 0.0 if find_offset else reading.carrier_offset
-    facts = [f"the first frame at sample {place.start}"] * find_start
-    facts += [f"a carrier offset of {offset:g} bins"] * find_offset
-    return Alignment(
-        replace(reading, cutting=cutting, carrier_offset=offset),
-        (f"Found {', and '.join(facts)}.",),
-        {"start": float(place.start), "carrier_offset": offset},
-    )
-
-
-def _chosen(found: Found, search: Synchroniser, bits: np.ndarray | None) -> Found:
-    """With the first frame and the number of frames that the bits and the vector's length suit."""
-    place, count = found.place, found.frames
-    if bits is not None and found.twins:
-        place = min((place, *found.twins), key=lambda p: search.errors(p, bits[:FRAMES_COMPARED]))
-    origin, length = search.given.start, len(search.samples)
-    whole, left_over = divmod(length - origin, search.period)
-    if not left_over and (place.start - origin) % search.period == 0:
-        few = found.clarity < FAINT or whole - count < FEWEST_DROPPED
-        if few if bits is None else len(bits) == whole:
-            place, count = place._replace(start=origin), whole
-    if bits is not None and count + FEWEST_DROPPED > len(bits) > count:
-        count = min(len(bits), (length - place.start) // search.period)
-    return found._replace(place=place, frames=count)
-
-
-def _doubts(found: Found, count: int, search: Synchroniser, has_bits: bool) -> Iterator[str]:
-    """About the place that was found, and the ``count`` of frames that are read from it."""
-    slip = _one_position(search.link, found.place.offset)
-    if not has_bits and found.twins and found.place != search.given:
-        others = (f"samples.start={t.start} carrier_offset={t.offset:.3f}" for t in found.twins)
-        yield f"the frames fit {' or '.join(others)} as well, and only true bits could tell"
-    elif not has_bits and search.offset is None and slip:
-        yield (
-            f"the frames fit pilot.position={slip[0]} carrier_offset=0 as well, and only true bits "
-            "could tell. Positions count from 0, so MATLAB's are 1 more"
+    if not (as_given or left_over or signal.oversampling != 1):
+        if _under_other_keys(given) > spare + 2 * CLEARLY:
+            return given
+        for doubt in _one_position(link, found.frequency[0], find_offset and bits is None):
+            warnings.warn(f"{variables.source}: {doubt}", MisfitWarning, stacklevel=2)
+    if as_given:
+        found = origin.places(numbers, period)._replace(dc=found.dc)
+    counts, rows = [len(burst.noise) for burst in bursts], None
+    few_missing = spare < FAINT or whole - len(numbers) < FEWEST_DROPPED
+    unbroken = not signal.survey[1] and not (variables.samples and variables.samples.breaks)
+    on_grid = np.abs(found.start - origin.start - numbers * period).max() < 1
+    if on_grid and unbroken and not left_over and (few_missing if bits is None else len(bits) == whole):
+        found, counts = _filled(found, numbers, np.arange(len(plain.start)), period), [int(whole)]
+    elif len(bursts) == 1 and (cutting.frames or not find_start):
+        first = 0 if not find_start else numbers[0]
+        last = first + cutting.frames if cutting.frames else numbers[-1] + 1
+        found, counts = _filled(found, numbers, np.arange(first, last), period), [last - first]
+    elif bits is not None and len(bits) != len(numbers[: cutting.frames]):
+        rows = rows_for(np.concatenate([burst.bits for burst in bursts])[: cutting.frames], bits)
+    found = found.part(slice(cutting.frames))
+    _check_length(variables, judge.signal, found, period, cutting)
+    told = told_of(variables, link, judge, bursts, found, counts, known, bits is not None)
+    if rows is not None and bits is not None:
+        variables = variables._replace(arrays=variables.arrays | {"bits": bits[rows].ravel()})
+        told = told.with_sentence(
+            f"Each of the {len(rows):,} frames is set against the likest of {len(bits):,} sent."
         )
-    whole = (len(search.samples) - search.given.start) // search.period
-    if found.clarity < FAINT and count < whole:
-        yield (
-            "the frames are so faint that the first or the last may have been missed; if you know "
-            "better, set samples.start and samples.frames"
-        )
-
-
-def _one_position(link: Link, offset: float) -> list[int]:
-    """The pilot's neighbour, if the offset looks like the usual slip of one position."""
-    waveform, pilot = link.waveform, link.pilot
-    if not isinstance(pilot, EmbeddedPilot) or not (rates := waveform.chirp_rates()) or rates.c2:
-        return []
-    steps = [step for step in (1, -1) if abs(offset - step * waveform.value("alpha")) < 0.1]
-    return [(pilot.position + step) % waveform.num_subcarriers for step in steps]
-
-
-def _frames_of_bits(bits: np.ndarray | None, width: int) -> np.ndarray | None:
-    """``[F, width]``, if they can be read so."""
-    if bits is None or not bits.size or bits.size % width:
-        return None
-    in_columns = bits.ndim > 1 and bits.shape[-1] != width
-    return (bits.T if in_columns else bits).reshape(-1, width)
+    located = _located(reading, variables, judge.signal, found, period, judge.size)
+    return Alignment(located, variables, judge.link, judge.lender, told)
 
 
 def _vector(variables: Variables, link: Link) -> MappedFrames | None:
@@ -150,26 +146,131 @@ def _vector(variables: Variables, link: Link) -> MappedFrames | None:
         return None  # Reading it tells what is wrong.
 
 
-def _gain_of_another_pilot(
-    reading: Reading, variables: Variables, link: Link, receiver: Receiver
-) -> float:
-    """Of the frames as they are cut without a search, under the keys that suit them; or else 0.
+def _as_told(given: Alignment, signal: Signal, origin: Line, period: int) -> Alignment:
+    """Without a search. Only the matched filter needs more than cutting."""
+    if signal.oversampling == 1:
+        return given
+    reading, variables, cutting = given.reading, given.variables, given.reading.cutting
+    if runs := signal.survey[1]:
+        raise InputError(f"{variables.source}: sample {runs[0][0]} (from 0) is NaN or infinite")
+    count = cutting.frames or max(int((signal.duration - origin.start + 0.5) // period), 1)
+    places, size = origin.places(np.arange(count), period), given.link.waveform.num_samples
+    _check_length(variables, signal, places, period, cutting)
+    return given._replace(reading=_located(reading, variables, signal, places, period, size))
 
-    Some keys always suit noise a little better than others, so frames must be found under them.
+
+def _check_length(
+    variables: Variables, signal: Signal, places: Places, period: int, cutting: Cutting
+) -> None:
+    count = cutting.frames or 1
+    if len(places.start) < count or places.start[-1] + period > signal.duration + 2 * SLACK:
+        raise InputError(
+            f"{variables.source}: its {len(signal.samples):,} samples hold too few frames of "
+            f"{period * signal.oversampling:g} for samples.frames={count}"
+        )
+
+
+def _located(
+    reading: Reading, variables: Variables, signal: Signal, places: Places, period: int, size: int
+) -> Reading:
+    frames: Any = Resampled(signal, places.later(period - size), size)
+    received = variables.arrays["received"]
+    in_columns = not (variables.samples and variables.samples.from_radio) and (
+        np.iscomplexobj(received) and received.shape[1:] == (signal.antennas,)
+    )
+    prefix = f"a prefix of {period - size}" if period > size else "no prefix"
+    told = f"Cut {len(frames):,} frames of {size} samples with {prefix}"
+    if signal.oversampling != 1:
+        told += (
+            f", from {signal.oversampling:g} samples a symbol behind a root-raised cosine with the "
+            f"roll-off {signal.rolloff:g}"
+        )
+    cutting = Located(cut=Cut((frames,), in_columns, f"{told}."))
+    return replace(reading, cutting=cutting, carrier_offset=0.0)
+
+
+def _unbroken(signal: Signal, variables: Variables, start: float) -> list[Interval]:
+    """The times between which no sample is lost."""
+    breaks = variables.samples.breaks if variables.samples else ()
+    holes = sorted([*signal.survey[1], *((at, at) for at in breaks)])
+    edges = np.array([0, *chain(*holes), len(signal.samples)]) / signal.oversampling
+    return [(max(begin, start), end) for begin, end in edges.reshape(-1, 2).tolist()]
+
+
+def _searched(
+    searches: list[Search], intervals: list[Interval], enough: int | None
+) -> tuple[Search, list[Burst]]:
+    """Where the frames' period is in doubt, the first burst under each decides."""
+
+    def promise(search: Search) -> float:
+        first = islice(chain.from_iterable(map(search.bursts, intervals)), 1)
+        return sum(burst.spare.clip(0).sum() for burst in first)
+
+    search, bursts = searches[0], list[Burst]()
+    if len(searches) > 1:
+        search = searches[int(np.argmax([promise(copy(one)) for one in searches]))]
+    for between in intervals:
+        if enough and sum(len(burst.noise) for burst in bursts) >= enough:
+            break
+        bursts += search.completed(list(search.bursts(between, enough)), between)
+    return search, bursts
+
+
+def _fits_as_well(judge: Judge, found: Places, given: Places) -> bool:
+    """Whether nothing is lost by the start and the offset that are set, or else by 0 for both."""
+    near = np.abs(found.start - given.start).max() < len(judge.spread.delays) + SLACK
+    if not near or given.start[0] < 0 or given.start[-1] + judge.period > judge.signal.duration:
+        return False
+    some = np.unique(np.linspace(0, len(found.start) - 1, FRAMES_COMPARED).astype(int))
+    ours = judge(found.part(some))
+    noise = float(np.median(ours.noise))
+    gains = judge(found.part(some), noise).spare - judge(given.part(some), noise).spare
+    return bool(gains.mean() < 2 * ALIKE + min(gains.std() / len(some) ** 0.5, CLEARLY))
+
+
+def _filled(found: Places, numbers: np.ndarray, wanted: np.ndarray, period: int) -> Places:
+    """The places of the ``wanted`` frames, each from the found one that is next in number."""
+    nearest = np.searchsorted(numbers, wanted).clip(0, len(numbers) - 1)
+    return found.part(nearest).later((wanted - numbers[nearest]) * period)
+
+
+def _one_position(link: Link, frequency: float, in_doubt: bool) -> list[str]:
+    """A warning if the offset looks like the usual slip of the pilot by one position."""
+    waveform, pilot = link.waveform, link.pilot
+    if not isinstance(pilot, EmbeddedPilot) or not (rates := waveform.chirp_rates()) or rates.c2:
+        return []
+    steps = frequency * waveform.num_samples / waveform.value("alpha")
+    return [
+        f"the frames fit pilot.position={(pilot.position + step) % waveform.num_subcarriers} "
+        "carrier_offset=0 as well, and only true bits could tell. Positions count from 0, so "
+        "MATLAB's are 1 more"
+        for step in (1, -1)
+        if in_doubt and abs(steps - step) < 0.1
+    ]
+
+
+def _under_other_keys(given: Alignment) -> float:
+    """The spare bits of frames that are cut without a search, under the keys that suit them.
+
+    Some keys always suit noise a little better than others, so it is 0 unless they show frames.
     """
+    reading, variables, link, detector, _ = given
+    if reading.cutting.oversampling != 1:
+        return 0
     with warnings.catch_warnings(action="ignore"):
         try:
-            few = reading.recording(variables, link, channel=False).spread_over(FRAMES_SEARCHED)
+            few = reading.recording(variables, link, channel=False).spread_over(2 * FRAMES_COMPARED)
         except InputError:
             return 0
-        frames = few.received[:]
+        frames, size = few.received[:], link.waveform.num_samples
         if "noise_var" not in variables.arrays:
             power = np.square(np.abs(frames)).reshape(len(few), -1).mean(1)
             few = replace(few, noise_var=FIRST_NOISE * power)
-        keys, _ = fitting_keys(few, link, receiver)
+        keys, _ = fitting_keys(few, link, stage_for("estimation", detector))
         if not keys or (other := relinked(link, keys)) is None:
             return 0
-        samples = MappedFrames((np.moveaxis(frames, -1, 1).reshape(-1, link.antennas.receive),))
-        lender, size = Receiver(other, innermost(receiver)), link.waveform.num_samples
-        found = Synchroniser(samples, other, lender, size, 0, keys.get("carrier_offset", 0)).find()
-    return 0 if found is None else found.gain
+        signal = Signal(MappedFrames((np.moveaxis(frames, -1, 1).reshape(len(few) * size, -1),)))
+        judge = Judge(signal, other, Receiver(other, innermost(detector)), size)
+        line = Line(0, keys.get("carrier_offset", 0) / size, 0, np.zeros(signal.antennas))
+        spare = judge(line.places(np.arange(len(few)), size)).spare
+    return float(np.median(spare)) if judge.nats(spare) > FOUND else 0

@@ -9,13 +9,14 @@ import numpy as np
 
 from nafdm_torch import checks
 from nafdm_torch.channels import Antennas
-from nafdm_torch.errors import InputError
-from nafdm_torch.files.arrays import numeric
-from nafdm_torch.files.samples import RAW_TYPES, is_mapped, release
+from nafdm_torch.errors import InputError, no_effect
+from nafdm_torch.files.arrays import is_mapped, numeric, release
+from nafdm_torch.files.samples import RAW_TYPES
 from nafdm_torch.recordings.axes import Arranged, arrangements, matrices
 from nafdm_torch.waveforms import Waveform
 
 SAMPLES_AT_ONCE = 2**18
+ROLLOFF, MOST_OVERSAMPLING = 0.25, 1000
 
 #: The samples themselves, or their I and their Q.
 Parts = tuple[np.ndarray, ...]
@@ -83,7 +84,8 @@ class Cut(NamedTuple):
                     "received holds NaN or infinite values, the first in frame "
                     f"{first + finite.argmin()} (from 0)"
                 )
-        return frames if is_mapped(self.parts[0]) else _joined(self.parts)
+        at_hand = isinstance(self.parts[0], np.ndarray) and not is_mapped(self.parts[0])
+        return _joined(self.parts) if at_hand else frames
 
 
 @dataclass(frozen=True)
@@ -95,12 +97,16 @@ class Cutting:
         start: The sample of a long vector, from 0, at which the first frame begins.
         frames: How many to read from there; None is all.
         prefix: Whether each comes with its prefix. None goes by the vector's length.
+        oversampling: Samples a symbol, which need not be whole. Above 1 they pass a matched filter.
+        rolloff: Of that filter, a root-raised cosine. None is 0.25.
     """
 
     type: str | None = None
     start: int = 0
     frames: int | None = None
     prefix: bool | None = None
+    oversampling: float = 1.0
+    rolloff: float | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "start", checks.whole_number("start", self.start))
@@ -110,6 +116,9 @@ class Cutting:
             object.__setattr__(self, "frames", checks.whole_number("frames", self.frames, 1))
         if self.prefix is not None:
             checks.flag("prefix", self.prefix)
+        rate, rolloff = checked_pulse(self.oversampling, self.rolloff)
+        object.__setattr__(self, "oversampling", rate)
+        object.__setattr__(self, "rolloff", rolloff if rate > 1 else None)
 
     def cuts(
         self,
@@ -133,8 +142,8 @@ class Cutting:
             return list(self._of_vector(vectors, lengths, in_columns))
         if not whole:
             raise InputError(
-                f"samples.start and samples.frames are for one long vector, but received has the "
-                f"shape {list(received.shape)}"
+                "samples.start, samples.frames and samples.oversampling are for one long vector, "
+                f"but received has the shape {list(received.shape)}"
             )
 
         def readings(part: np.ndarray) -> list[Arranged]:
@@ -154,6 +163,7 @@ class Cutting:
         if self.prefix is not None:
             return [lengths[0] if self.prefix else lengths[1]]
         whole = [n for n in lengths if self.frames is None and (length - self.start) % n == 0]
+        whole = whole if self.oversampling == 1 else []
         return list(dict.fromkeys([*whole, lengths[0]]))
 
     def _of_vector(self, parts: Parts, lengths: tuple[int, int], in_columns: bool) -> Iterator[Cut]:
@@ -176,6 +186,22 @@ class Cutting:
                 told += " (samples.prefix=false would cut frames without a prefix)"
             frames = tuple(np.moveaxis(r[:, -size:], 1, -1) for r in rows)
             yield Cut(frames, in_columns, f"{told}.", period, left_over)
+
+
+def checked_pulse(oversampling: float, rolloff: float | None) -> tuple[float, float]:
+    """The samples a symbol, and the roll-off, which is 0 where there is no filter."""
+    rate = checks.real_number("oversampling", oversampling, 1, MOST_OVERSAMPLING)
+    if rate == 1:
+        if rolloff is not None:
+            no_effect("samples.rolloff", "at samples.oversampling=1, where there is no filter")
+        return rate, 0.0
+    rolloff = checks.real_number("rolloff", ROLLOFF if rolloff is None else rolloff, 0, 1)
+    if rate < 1 + rolloff - 1e-9:
+        raise InputError(
+            f"oversampling={rate:g} is too little for a pulse with samples.rolloff={rolloff:g}, "
+            f"which would alias; set a roll-off of {rate - 1:.3g} or less, or sample faster"
+        )
+    return rate, rolloff
 
 
 def frame_lengths(waveform: Waveform) -> tuple[int, int]:

@@ -12,10 +12,10 @@ from nafdm_torch.constellation import LABELS, QAM, Constellation
 from nafdm_torch.detectors import Detection
 from nafdm_torch.link import Link
 from nafdm_torch.receivers import Receiver
-from nafdm_torch.recordings.confidence import power_left
 from nafdm_torch.recordings.fit import FAR
 from nafdm_torch.recordings.layout import Recording
 from nafdm_torch.recordings.pilot_search import pilot_problem
+from nafdm_torch.recordings.trust import explained
 from nafdm_torch.waveforms.ici import squared_magnitude
 
 # A weak detector's own errors leave up to this share of the signal.
@@ -46,10 +46,14 @@ class Outcome(NamedTuple):
 
 
 def unexplained(link: Link, received: Tensor, found: Detection) -> Tensor:
-    """For each frame ``[B]``: what the answer leaves of it, its noise, and its channel's power."""
+    """For each frame ``[B]``: what the answer leaves of it, its noise, and its channel's power.
+
+    The last column has the bits a symbol that it has to spare.
+    """
     assert found.channel is not None and found.noise_var is not None
-    left = power_left(link, received, found.channel, found.bits)
-    return torch.stack([left, found.noise_var, found.channel.power()], -1)
+    fit = explained(link, received, found.channel, found.bits)
+    left = squared_magnitude(fit.left).mean((1, 2))
+    return torch.stack([left, found.noise_var, found.channel.power(), fit.spare], -1)
 
 
 def problem(
@@ -80,7 +84,7 @@ def problem(
 
 
 def _misfit(outcome: Outcome, link: Link, receiver: Receiver) -> str:
-    left, noise, power = outcome.table.T
+    left, noise, power, _ = outcome.table.T
     if outcome.noise_given:
         if (left > FAR * noise + DETECTOR_ERRORS * power).mean() <= 0.5:
             return ""

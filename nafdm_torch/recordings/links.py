@@ -1,10 +1,14 @@
 """The link that a file of frames was sent on, from what the file and the user say."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
 
 from nafdm_torch.channels import Antennas, DoublySelectiveChannel, Pulse
 from nafdm_torch.constellation import Constellation
+from nafdm_torch.detectors.common.blueprints import PARTS
+from nafdm_torch.detectors.common.weights import StoredDetector
 from nafdm_torch.errors import InputError, SettingWarning
 from nafdm_torch.link import Link
 from nafdm_torch.pilots import GridPilot, Pilot
@@ -14,6 +18,7 @@ from nafdm_torch.recordings.reading import Variables, refuse_clashes
 from nafdm_torch.stock import is_ours
 from nafdm_torch.transmitter import describe_transmitter, described_parts
 from nafdm_torch.waveforms import Waveform
+from nafdm_torch.waveforms.precoded import from_a_link
 
 
 def recorded_link(
@@ -27,33 +32,70 @@ def recorded_link(
 ) -> Link:
     """An export says what was sent. A key that begins as one of the ``chosen`` must agree."""
     pilot, exported = _with_grid_of(variables, pilot), variables.link
-    # A data file must not choose what gets imported.
-    parts = [(exported or {}).get(key) or {} for key in ("waveform", "modulation", "pilot")]
-    parts.append(parts[0].get("precoder") or {})
-    classes = [str(part["class"]) for part in parts if "class" in part]
-    # Learned values, and a user's points, are not in the file. The keys must give them.
-    if exported is None or not all(map(is_ours, classes)) or any("values" in p for p in parts):
-        paper = DoublySelectiveChannel()
-        margin = 0 if pulse is None or pilot is None else pulse.margin
-        longest = 0 if pilot is None else pilot.max_delay
-        if longest is None:
-            longest = min(paper.prefix_needed(waveform.num_samples), waveform.cp_length)
-        channel = AssumedChannel((-margin, longest + margin), paper.max_doppler())
-        link = Link(waveform, qam, channel, pilot=pilot, antennas=antennas)
+    stored = stored_beside(variables)
+    if exported is None or not (stored or is_described_whole(exported)):
+        link = assumed_link(waveform, qam, pilot, antennas, pulse)
         if exported is None and not _agrees_with_grid(variables, link):
             which = "pilot.file is set" if isinstance(pilot, GridPilot) else "pilot=grid is not set"
             problem = "pilot_symbols and data_mask describe another pilot, and are not read since"
             warnings.warn(f"{variables.source}: {problem} {which}", SettingWarning, stacklevel=2)
         return link
     try:
-        link = described_link(
-            *described_parts(exported), exported.get("pilot"), antennas=exported.get("antennas")
-        )
+        sent = map(stored.transmitter.rebuilt, PARTS) if stored else described_parts(exported)
+        link = described_link(*sent, exported.get("pilot"), antennas=exported.get("antennas"))
     except (ValueError, TypeError, KeyError) as error:
         raise InputError(f"{variables.source}: link is damaged ({error}); remove it") from error
     ours = describe_transmitter(waveform, qam) | {"pilot": pilot and pilot.describe()}
     refuse_clashes(variables, ours | {"antennas": antennas.describe()}, chosen)
     return link
+
+
+def assumed_link(
+    waveform: Waveform,
+    qam: Constellation,
+    pilot: Pilot | None,
+    antennas: Antennas,
+    pulse: Pulse | None = None,
+) -> Link:
+    """Where no channel model is set, the paper's gives the bounds that the pilot leaves open."""
+    paper = DoublySelectiveChannel()
+    margin = 0 if pulse is None or pilot is None else pulse.margin
+    longest = 0 if pilot is None else pilot.max_delay
+    if longest is None:
+        longest = min(paper.prefix_needed(waveform.num_samples), waveform.cp_length)
+    channel = AssumedChannel((-margin, longest + margin), paper.max_doppler())
+    return Link(waveform, qam, channel, pilot=pilot, antennas=antennas)
+
+
+def is_described_whole(link: Mapping[str, Any]) -> bool:
+    """Learned values and a user's points are not, and a file must not choose what gets imported."""
+    parts = [link.get(key) or {} for key in ("waveform", "modulation", "pilot")]
+    parts.append(parts[0].get("precoder") or {})
+    return _names_only_ours(parts) and not any("values" in part for part in parts)
+
+
+def stored_beside(variables: Variables) -> StoredDetector | None:
+    """The weights that ``nafdm-transmit`` wrote, unless they name classes of the user's."""
+    if (name := (variables.link or {}).get("weights")) is None:
+        return None
+    path = variables.folder / Path(str(name)).name
+    if not path.is_file():
+        return None
+    stored = StoredDetector.read(path)
+    parts = [stored.detector, stored.trained_for, stored.parts, variables.link]
+    return stored if _names_only_ours(parts) else None
+
+
+def _names_only_ours(value: Any) -> bool:
+    if isinstance(value, Mapping):
+        return is_ours(str(value.get("class", __name__))) and _names_only_ours([*value.values()])
+    return not isinstance(value, list | tuple) or all(map(_names_only_ours, value))
+
+
+def with_fixed_chirps(waveform: Waveform) -> Waveform:
+    """A pilot needs those. They keep the values that they have learned."""
+    learns = not waveform.is_precoded and any(True for _ in waveform.parameters())
+    return from_a_link(waveform.describe()) if learns and is_ours(waveform) else waveform
 
 
 def _with_grid_of(variables: Variables, pilot: Pilot | None) -> Pilot | None:

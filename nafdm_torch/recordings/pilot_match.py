@@ -1,105 +1,120 @@
 """Where in a stretch of samples a link's pilot shows, in time and in frequency.
 
 The measure is the power of the samples' correlation with the pilot, at each time and carrier
-offset, summed over the frames. Behind a channel, frames leave a pattern in it: more than the usual
-power at the pilot's echoes, and less at its guards. That pattern is looked for.
+offset. Behind a channel a frame leaves a pattern in it: peaks at the pilot's echoes, which the
+power shows, and holes at its guards, which its logarithm shows. That pattern is looked for.
 """
 
 import math
 
+import numpy as np
 import torch
-from torch import Tensor
-from torch.nn.functional import avg_pool1d, max_pool1d, pad
+from scipy import fft, ndimage
 
 from nafdm_torch.link import Link
-from nafdm_torch.recordings.pilot_hints import turned
 from nafdm_torch.streams import Stream, generator_for
-from nafdm_torch.waveforms.fourier import phasor
-from nafdm_torch.waveforms.ici import squared_magnitude
 
 #: Between the offsets that are tried, in bins.
 STEP = 0.5
-PATTERN_FRAMES, NOISE_DRAWS = 64, 16
-# Noise fills a guard up to this share. Smaller marks than the second are the pattern's own scatter.
-EMPTIEST, FAINTEST = 0.3, 0.2
+# The frames that the pattern is taken from, each behind so many random paths.
+PATTERN_FRAMES, PATTERN_PATHS = 96, 2
+# Over the usual power: how far noise fills a hole, and the peak that counts the most.
+EMPTIEST, HIGHEST = 0.03, 12.0
+# In standard errors: smaller marks are the pattern's own scatter.
+FAINTEST = 3.0
+# The pilot's correlation with itself from which a receiver may take one place for another.
+ALIKE = 0.6
 
 
 class PilotMatch:
-    """For frames that follow each other every ``period`` samples, and ``offsets`` a STEP apart."""
+    """For frames of ``period`` samples, and carrier offsets up to ``span`` bins either way."""
 
     @torch.no_grad()
-    def __init__(self, link: Link, period: int, offsets: Tensor) -> None:
+    def __init__(self, link: Link, period: int, span: float) -> None:
         assert link.framing is not None
-        waveform, (delays, doppler) = link.waveform, link.framing.spread
-        self.period, self.size, self.offsets = period, waveform.num_samples, offsets
-        pilots = link.framing.samples.reshape(-1, self.size).to(torch.complex64)
-        self.pilots = pilots / pilots.norm(dim=-1, keepdim=True)
-        generator = generator_for(Stream.ANALYSIS, 0)
-        bits = torch.randint(2, (PATTERN_FRAMES, link.frame_bits), generator=generator)
-        frames = waveform.add_prefix(link.modulate(bits.to(waveform.device), torch.complex64)).cpu()
-        sent = frames[..., -period:].movedim(0, -2).reshape(len(pilots), -1)
-        spread = math.ceil(doppler / STEP - 1e-6)
-        self.reach = spread + 2
-        clean, energies = self._folded(sent, offsets_within(self.reach + spread))
-        clean = avg_pool1d((clean / energies.sum(0)).T, 2 * spread + 1, 1).T
-        pattern = torch.stack([clean.roll(delay, -1) for delay in delays]).mean(0)
-        marks = torch.where(pattern.abs() > FAINTEST, pattern, 0)
-        self.weights = 1 - 1 / (1 + marks).clamp_min(EMPTIEST)
-        self.scatter = 1.0
-        noise = torch.randn(1, 4 * period, dtype=torch.complex64, generator=generator)
-        self.scatter = self.scatter_like(noise, generator).square().mean().sqrt().item()
+        self.period, self.size = period, link.waveform.num_samples
+        pilots = link.waveform.without_prefixes(link.framing.samples).reshape(-1, self.size).numpy()
+        self.pilots = pilots / np.linalg.norm(pilots, axis=-1, keepdims=True)
+        self.offsets = _within(span)
+        self.reach = math.ceil(link.framing.spread.max_doppler / STEP - 1e-6) + 2
+        random, own = np.random.default_rng(0), _within(self.reach * STEP)
+        noise = random.normal(size=(1, PATTERN_FRAMES * period, 2)) @ [1, 1j]
+        usual = self._features(noise, own)[..., : -self.period]
+        self.mean, self.spread = (f(usual, (1, 2), keepdims=True) for f in (np.mean, np.std))
+        seen = (self._features(_behind_paths(link, period, random), own) - self.mean) / self.spread
+        marks = seen.reshape(*seen.shape[:2], PATTERN_FRAMES, period).mean(2)
+        marks[np.abs(marks) < FAINTEST / math.sqrt(PATTERN_FRAMES)] = 0
+        # Of each mark, the copy that lies nearest to the frame's start.
+        self.pattern = np.roll(marks, period // 2, -1).astype(np.float32)
+        self.scatter = max(float(self._matched(usual).std()), 1e-30)
 
-    def scatter_like(self, samples: Tensor, generator: torch.Generator) -> Tensor:
-        """The rms score at each offset, of noise that has the spectrum of these samples."""
-        scores = [self.scores(scrambled(samples, generator)) for _ in range(NOISE_DRAWS)]
-        return torch.cat(scores, 1).square().mean(1).sqrt().clamp_min(1e-30)
-
-    def scores(self, samples: Tensor) -> Tensor:
-        """For ``[R, samples]``: ``[offsets, period]``, in standard deviations of what noise gives.
+    def scores(self, samples: np.ndarray) -> np.ndarray:
+        """For ``[R, length]``: ``[offsets, length]``, in standard deviations of what noise gives.
 
         The second index is that of a frame's first sample, with its prefix.
         """
-        samples = samples / samples.abs().amax().clamp_min(torch.finfo(samples.real.dtype).tiny)
-        count = len(self.offsets) + 2 * self.reach
-        offsets = self.offsets[0] + STEP * (torch.arange(count) - self.reach)
-        excess, energies = self._folded(samples.to(torch.complex64), offsets)
-        spectra = torch.fft.rfft(excess).unfold(0, len(self.weights), 1)
-        matched = torch.fft.irfft((spectra * torch.fft.rfft(self.weights).mH).sum(-1), self.period)
-        usual = energies.mean(1).norm() / math.sqrt(len(samples))
-        return matched / (self.scatter * usual).clamp_min(1e-30)
+        offsets = _within(self.offsets[-1] + self.reach * STEP)
+        return self._matched(self._features(samples, offsets)) / self.scatter
 
-    def likeliest(self, scores: Tensor, count: int) -> list[tuple[int, float]]:
-        """The first samples and the offsets of the highest peaks."""
-        peaks = scores.masked_fill(scores < max_pool1d(scores.T, 3, 1, 1).T, -math.inf).flatten()
-        places = peaks.topk(min(count, int(peaks.isfinite().sum()))).indices.tolist()
-        return [(at % self.period, self.offsets[at // self.period].item()) for at in places]
+    def _matched(self, features: np.ndarray) -> np.ndarray:
+        length, rows = features.shape[-1], features.shape[1] - 2 * self.reach
+        count = fft.next_fast_len(length + self.period, True)
+        spectra = fft.rfft(((features - self.mean) / self.spread).astype(np.float32), count)
+        marks = fft.rfft(self.pattern, count).conj()
+        total = sum(
+            spectra[kind, row : row + rows] * marks[kind, row]
+            for kind, row in np.ndindex(marks.shape[:2])
+        )
+        return np.roll(fft.irfft(total, count), self.period // 2, -1)[:, :length]
 
-    def _folded(self, samples: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor]:
-        """The power beyond the usual ``[offsets, period]``, and the usual ``[frames, period]``."""
-        size, period, length = self.size, self.period, samples.shape[-1]
-        samples = pad(samples, (0, -length % period + period + size))[:, period - size :]
-        kept, count = length + -length % period, 2 ** (samples.shape[-1] - 1).bit_length()
+    def _features(self, samples: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        """The correlation's power over the usual one, and its logarithm: ``[2, offsets, length]``."""
+        samples = samples / max(np.abs(samples).max(), 1e-300)
+        samples = np.pad(samples, ((0, 0), (0, self.period)))[:, self.period - self.size :]
+        length = samples.shape[1] - self.size
+        total = np.r_[0, np.square(np.abs(samples)).mean(0).cumsum()]
+        usual = ((total[self.size : -1] - total[:length]) / self.size).astype(np.float32)
+        power = np.square(np.abs(self._correlation(samples, offsets)[..., :length])).mean((1, 2))
+        power = np.where(usual > 1e-10, power / usual.clip(1e-10), 1)
+        return np.stack([np.minimum(power, HIGHEST), np.log(power + EMPTIEST)])
 
-        def by_frame(values: Tensor) -> Tensor:
-            return values[:kept].view(-1, period)
+    def _correlation(self, samples: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        """``[offsets, R, T, lags]``. On this many bins, an offset is a whole number of them."""
+        each = round(self.size / STEP)
+        ratio = math.ceil(samples.shape[1] / each)
+        spectrum = fft.fft(samples.astype(np.complex64), ratio * each)
+        pilots = fft.fft(self.pilots.astype(np.complex64), ratio * each).conj()
+        moved = np.stack([np.roll(pilots, round(bins / STEP) * ratio, -1) for bins in offsets])
+        return fft.ifft(spectrum[:, None] * moved[:, None], overwrite_x=True)
 
-        total = pad(squared_magnitude(samples).mean(0).double().cumsum(0), (1, 0))
-        usual = by_frame((total[size:] - total[:-size]).float() / size)
-        spectrum = torch.fft.fft(samples, count)[:, None]
-        rows = []
-        for offset in offsets.tolist():
-            pilots = torch.fft.fft(turned(self.pilots, offset).to(self.pilots), count)
-            power = squared_magnitude(torch.fft.ifft(spectrum * pilots.conj())).mean((0, 1))
-            rows.append((by_frame(power) - usual).sum(0))
-        return torch.stack(rows), usual
+    def aliases(self) -> np.ndarray:
+        """The moves in samples and in bins ``[2, A]`` that leave the pilot much as it is."""
+        offsets, lags = _within(2 * self.offsets[-1]), np.arange(1 - self.size, self.size)
+        alone = np.pad(self.pilots[:1], ((0, 0), (0, self.size)))
+        likeness = np.abs(self._correlation(alone, offsets)[:, 0, 0, lags])
+        peaks = (likeness > ALIKE) & (likeness == ndimage.maximum_filter(likeness, (3, 1)))
+        peaks[len(offsets) // 2, self.size - 1] = False
+        rows, columns = np.nonzero(peaks)
+        order = np.argsort(-likeness[peaks], kind="stable")
+        return np.stack([lags[columns], offsets[rows]])[:, order]
 
 
-def scrambled(samples: Tensor, generator: torch.Generator) -> Tensor:
-    """Noise with the spectrum of each row."""
-    turns = torch.rand(samples.shape, generator=generator)
-    return torch.fft.ifft(torch.fft.fft(samples) * phasor(turns.double()).to(samples))
+def _behind_paths(link: Link, period: int, random: np.random.Generator) -> np.ndarray:
+    """Random frames in a row ``[R, samples]``, each behind paths that the pilot allows for."""
+    assert link.framing is not None
+    waveform, (delays, doppler) = link.waveform, link.framing.spread
+    shape = (PATTERN_FRAMES, link.frame_bits)
+    bits = torch.randint(2, shape, generator=generator_for(Stream.ANALYSIS, 0))
+    frames = waveform.add_prefix(link.modulate(bits.to(waveform.device), torch.complex64))
+    frames = frames.reshape(PATTERN_FRAMES, -1, frames.shape[-1]).cpu().numpy()
+    time, received = np.arange(period) / waveform.num_samples, np.zeros((len(frames), period)) + 0j
+    for frame, stream, _ in np.ndindex(*frames.shape[:2], PATTERN_PATHS):
+        turn = np.exp(2j * np.pi * random.uniform(-doppler, doppler) * time)
+        late = np.roll(frames[frame, stream], random.choice(delays))[-period:]
+        received[frame] += complex(*random.normal(size=2)) * turn * late
+    return (received / received.std(1, keepdims=True)).reshape(1, -1)
 
 
-def offsets_within(steps: int) -> Tensor:
-    """Either side of 0."""
-    return STEP * torch.arange(-steps, steps + 1)
+def _within(span: float) -> np.ndarray:
+    steps = int(span / STEP + 1e-9)
+    return STEP * np.arange(-steps, steps + 1)

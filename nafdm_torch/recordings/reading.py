@@ -15,6 +15,7 @@ from nafdm_torch import checks
 from nafdm_torch.channels import Pulse
 from nafdm_torch.description import differences
 from nafdm_torch.errors import InputError, MisfitWarning, SettingWarning, no_effect
+from nafdm_torch.files import sigmf
 from nafdm_torch.files.arrays import Format, read_arrays
 from nafdm_torch.files.samples import SampleFile, open_samples
 from nafdm_torch.frames import Frames
@@ -41,6 +42,7 @@ class Variables(NamedTuple):
         link: What an export says of its link.
         format: For the answer.
         samples: The file, if it holds samples alone.
+        folder: Where the files are that ``link`` names.
     """
 
     source: Path
@@ -49,6 +51,7 @@ class Variables(NamedTuple):
     link: dict[str, Any] | None
     format: Format
     samples: SampleFile | None = None
+    folder: Path = Path()
 
     @property
     def has_channel(self) -> bool:
@@ -99,11 +102,16 @@ def read_variables(source: Any, raw_type: str | None = None, beside: Any = None)
         arrays, names = arrays | more, names + [f"{name} (in {beside})" for name in its_names]
     # In a user's workspace, taps may be their number, and link anything at all.
     link = _exported_link(source, arrays.pop("link", None))
+    if samples and samples.sent is not None:
+        link = _exported_link(source, np.array(json.dumps(samples.sent)), sigmf.SENT)
+    folder = (beside if beside is not None and not (samples and samples.sent) else source).parent
+    if link and "bits" not in arrays and (sent := folder / Path(str(link.get("bits"))).name).is_file():
+        arrays |= read_arrays(sent, ["bits"])[0]
     if "gains" in arrays and "taps" in arrays and arrays["taps"].size == 1:
         del arrays["taps"]
     if "taps" in arrays and "gains" in arrays:
         raise InputError(f"{source} holds both taps and gains; keep the one that is the channel")
-    return Variables(source, arrays, names, link, kind, samples)
+    return Variables(source, arrays, names, link, kind, samples, folder)
 
 
 def _named_arrays(
@@ -120,8 +128,11 @@ def _array(value: Any) -> np.ndarray:
     return value.numpy(force=True) if torch.is_tensor(value) else np.asarray(value)
 
 
-def _exported_link(source: Path, text: np.ndarray | None) -> dict[str, Any] | None:
-    if text is None or text.size != 1 or not str(text.item()).startswith('{"waveform"'):
+def _exported_link(
+    source: Path, text: np.ndarray | None, name: str = "link"
+) -> dict[str, Any] | None:
+    is_ours = text is not None and text.size == 1 and str(text.item()).startswith('{"waveform"')
+    if text is None or not (is_ours or name == sigmf.SENT):
         return None
     try:
         link = json.loads(str(text.item()))
@@ -129,7 +140,7 @@ def _exported_link(source: Path, text: np.ndarray | None) -> dict[str, Any] | No
             return link
     except (ValueError, KeyError, TypeError):
         pass
-    raise InputError(f"{source}: link is not the text that an export writes; remove it")
+    raise InputError(f"{source}: {name} is not the text that an export writes; remove it")
 
 
 def refuse_clashes(variables: Variables, link: dict[str, Any], keys: Sequence[str] = ("",)) -> None:
@@ -141,11 +152,12 @@ def refuse_clashes(variables: Variables, link: dict[str, Any], keys: Sequence[st
         parts = {key: described.get(key) for key in ("waveform", "modulation")}
         return parts | {"pilot": pilot or None, "antennas": ends}
 
+    sent_along = variables.samples and variables.samples.sent
     found = differences(sent(variables.link), sent(link)) if variables.link else []
     if clashes := [line for line in found if line.startswith(tuple(keys))]:
         raise InputError(
             f"{variables.source} was exported with {', '.join(clashes)}; set those values, or "
-            "drop the file's variable link"
+            f"drop the file's {sigmf.SENT if sent_along else 'variable link'}"
         )
 
 

@@ -1,7 +1,7 @@
 """Running a detector over a recording, piece by piece, and summing its answers up."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -20,6 +20,7 @@ from nafdm_torch.receivers.adapter import Adapter
 from nafdm_torch.receivers.stage import stage_for
 from nafdm_torch.recordings import Convention, Recording, confidence, estimates
 from nafdm_torch.recordings.layout import TAP_VALUES_AT_ONCE
+from nafdm_torch.recordings.trust import TRUSTED
 from nafdm_torch.simulation import Tally
 from nafdm_torch.state import evaluating
 
@@ -50,10 +51,14 @@ def estimate_recording(
     convention: Convention,
     noise_given: bool,
     carrier_offset: float = 0.0,
+    by_frame: Mapping[str, np.ndarray] | None = None,
 ) -> tuple[dict[str, Any], str]:
-    """Likewise for frames without their channel. The paths are written under ``convention``."""
+    """Likewise for frames without their channel. The paths are written under ``convention``.
+
+    ``by_frame`` has further variables ``[F, 1]`` for the output.
+    """
     receiver: Receiver = stage_for("estimation", detector)
-    paths, table = [], np.empty((len(recording), 3))
+    paths, table = [], np.empty((len(recording), 4))
     pairs = link.antennas.receive * link.antennas.transmit
     step = max(1, TAP_VALUES_AT_ONCE // (pairs * receiver.basis.size * len(receiver.basis.delays)))
     answers = _Answers(recording, link)
@@ -71,11 +76,16 @@ def estimate_recording(
     delays = delays.real.copy()
     gains, dopplers = convention.their_paths(gains, delays, dopplers.real, link.waveform)
     channel = {"gains": gains * recording.gain_scale, "delays": delays, "dopplers": dopplers}
-    written, summary = answers.summed_up(**channel, noise_var=table[:, 1:2])
+    ratios, trusted = table[:, 2:3] / table[:, 1:2].clip(1e-300), table[:, 3:] >= TRUSTED
+    quality = {"frame_snr_db": 10 * np.log10(ratios.clip(1e-30)), "trusted": trusted.astype("u1")}
+    written, summary = answers.summed_up(
+        **channel, noise_var=table[:, 1:2], **quality, **by_frame or {}
+    )
     snr_db = 10 * np.log10(max(table[:, 2].sum(), 1e-300) / max(table[:, 1].sum(), 1e-300))
     summary += f"; estimated {np.count_nonzero(gains) / (len(gains) * pairs):.1f} paths a frame"
     summary += " and pair of antennas" * (pairs > 1)
     summary += "" if noise_given else f"{',' * (pairs > 1)} and an SNR of {snr_db:.1f} dB"
+    summary += f"; {trusted.sum()} of the frames are trusted"
     recording = replace(recording, noise_var=table[:, 1])
     with evaluating(receiver):
         misfits = partial(confidence.estimated_misfits, recording, link, receiver)
@@ -89,6 +99,20 @@ def estimate_recording(
     if problem:
         warnings.warn(problem, MisfitWarning, stacklevel=2)
     return written, summary
+
+
+def equalised(few: Recording, link: Link, receiver: nn.Module) -> np.ndarray:
+    """The decided symbols, each with the noise that a matched filter finds on it, ``[F, K]``."""
+    received, noise_var, _ = few.tensors(link.waveform.device)
+    waveform, framing = link.waveform, link.framing
+    with evaluating(receiver):
+        found = receiver(received, noise_var)
+        assert framing is not None
+        left = waveform.without_prefixes(received - found.channel.apply(link.modulate(found.bits)))
+        matched = framing.picked(waveform.demodulate(found.channel.adjoint(left)).flatten(1))
+        gains = found.channel.stream_powers().repeat_interleave(len(framing.subcarriers), -1)
+        noise = matched / (framing.amplitude * gains).clamp_min(1e-300)
+        return (link.constellation.map(found.bits) + noise).numpy(force=True)
 
 
 class _Answers:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -21,11 +21,14 @@ from nafdm_torch.receivers.stage import stage_for
 from nafdm_torch.recordings import VARIABLES, Convention, Cutting, Reading, Recording
 from nafdm_torch.recordings.alignment import Alignment, align
 from nafdm_torch.recordings.cutting import MappedFrames
+from nafdm_torch.recordings.findings import Findings
+from nafdm_torch.recordings.pilot_hints import bins_a_spacing
 from nafdm_torch.recordings.reading import Variables, read_variables, refuse_clashes
-from nafdm_torch.runs.detection import detect_recording, estimate_recording
+from nafdm_torch.runs.detection import detect_recording, equalised, estimate_recording
 
 File = str | os.PathLike[str] | None
 Part = TypeVar("Part")
+SYMBOLS_DRAWN = 8000
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,7 @@ class Detected:
         arrays: All that the output file holds, such as ``ber``, ``gains`` or ``start``.
         summary: A line that sums them up.
         told: What was worked out about the input, in sentences.
-        path: Of the output file, if one was written.
+        path: Of the output file, if one was written; likewise the ``picture``.
     """
 
     bits: Tensor
@@ -48,6 +51,7 @@ class Detected:
     summary: str
     told: tuple[str, ...]
     path: Path | None
+    picture: Path | None = None
 
 
 def detect(
@@ -59,6 +63,7 @@ def detect(
     output: File = None,
     output_dir: File = None,
     overwrite: bool = False,
+    picture: bool = True,
     frame_axis: str | None = None,
     samples: Mapping[str, Any] | None = None,
     carrier_offset: float | None = None,
@@ -80,8 +85,10 @@ def detect(
         output: A .mat or .npz file to write. Nothing is written without this or ``output_dir``.
         output_dir: Gets ``output``, or else a file that is named after the input.
         overwrite: Replace that file.
+        picture: Draw what a search of a long vector found, as a .png file beside it.
         frame_axis: ``"rows"`` or ``"columns"``, where the shapes leave it open.
-        samples: How to cut a long vector: ``type``, ``start``, ``frames`` and ``prefix``.
+        samples: How to cut a long vector: ``type``, ``start``, ``frames``, ``prefix``,
+            ``oversampling`` and ``rolloff``.
         carrier_offset: In subcarrier spacings. None finds it by the pilot, or else takes 0.
         unit_power: What the transmitter gives the power 1: the ``"frame"``, or its ``"data"``.
         convention: That of the transmitter.
@@ -98,10 +105,11 @@ def detect(
     pulse = from_keys("channel", channel, Pulse.chosen)
     if not isinstance(convention, Convention):
         convention = from_keys("convention", convention, Convention)
-    cutting = from_keys("samples", samples, Cutting)
     if not isinstance(given := input, Variables):
-        given = read_variables(input, cutting.type, arrays or variables)
+        given = read_variables(input, raw_type(samples), arrays or variables)
+    cutting = from_keys("samples", _with_pulse_of(given, samples), Cutting)
     target = output_file(given, variables, output, output_dir, overwrite)
+    picture = checks.flag("picture", picture)
     refuse_clashes(given, link.describe())
 
     if stage_for("passes", detector):
@@ -115,35 +123,57 @@ def detect(
     each_stream = link.data_symbols / link.antennas.transmit
     if unit_power is None and link.pilot and link.pilot.counts_symbols(each_stream):
         unit_power = "data"
-    offset = 0.0 if carrier_offset is None else carrier_offset
+    spacings = checks.real_number("carrier_offset", 0 if carrier_offset is None else carrier_offset)
+    offset = spacings * bins_a_spacing(link.waveform)
     distorted = stage_for("compensation", detector) is not None
     reading = Reading(
         frame_axis, convention, pulse, cutting, offset, unit_power, distorted=distorted
     )
-    aligned = Alignment(reading)
-    if estimates:
-        finds_start = (samples or {}).get("start") is None
-        aligned = align(reading, given, link, detector, finds_start, carrier_offset is None)
-    recording = aligned.reading.recording(given, link, channel=not estimates)
+    finds = (samples or {}).get("start") is None, carrier_offset is None
+    reading, given, link, detector, found = align(Alignment(reading, given, link, detector), *finds)
+    recording = reading.recording(given, link, channel=not estimates)
     check_output_size(recording, link, target and target[1])
-    told = (*aligned.told, *recording.told)
+    told = (*found.told, *recording.told)
     if say is not None:
         for sentence in told:
             say(sentence)
 
     if estimates:
         noise_given = "noise_var" in given.arrays
+        offset = found.written.get("carrier_offset", spacings) * bins_a_spacing(link.waveform)
         written, summary = estimate_recording(
-            recording, detector, link, convention, noise_given, aligned.reading.carrier_offset
+            recording, detector, link, convention, noise_given, offset, found.by_frame
         )
     else:
         written, summary = detect_recording(recording, detector, link, not given.misfits_by_design)
-    written |= aligned.written
+    written |= found.written
     if target:
         write_arrays(target[0], written, target[1])
+    drawn = target[0].with_suffix(".png") if target and picture and found.signal else None
+    if drawn:
+        _draw(drawn, f"{given.source.name}: {link.title}", found, written, recording, link, detector)
     main = (torch.from_numpy(written[name]) for name in ("bits", "logits", "symbols"))
     bits, logits, symbols = (part.T if recording.in_columns else part for part in main)
-    return Detected(bits, logits, symbols, written, summary, told, target and target[0])
+    return Detected(bits, logits, symbols, written, summary, told, target and target[0], drawn)
+
+
+def _draw(
+    path: Path,
+    title: str,
+    found: Findings,
+    written: Mapping[str, Any],
+    recording: Recording,
+    link: Link,
+    receiver: nn.Module,
+) -> None:
+    from nafdm_torch.reporting.recording import draw_recording
+
+    names = ("frame_start", "frame_snr_db", "trusted", "gains", "delays", "dopplers", "noise_var")
+    frames = {name: written[name].T if recording.in_columns else written[name] for name in names}
+    few = replace(recording, noise_var=frames["noise_var"][:, 0])
+    symbols = equalised(few.spread_over(-(-SYMBOLS_DRAWN // link.data_symbols)), link, receiver)
+    points = link.constellation.points.numpy(force=True)
+    draw_recording(path, title, found.levels(), found.period, frames, symbols.ravel(), points)
 
 
 def from_keys(name: str, given: Any, make: Callable[..., Part]) -> Part:
@@ -154,6 +184,21 @@ def from_keys(name: str, given: Any, make: Callable[..., Part]) -> Part:
     checks.check_keys(keys, known, name)
     with section(name):
         return make(**{key: value for key, value in keys.items() if value is not None})
+
+
+def raw_type(samples: Any) -> str | None:
+    """The one key of that section that is needed before the file is read."""
+    only = {"type": samples.get("type")} if isinstance(samples, Mapping) else samples
+    return from_keys("samples", only, Cutting).type
+
+
+def _with_pulse_of(given: Variables, samples: Mapping[str, Any] | None) -> Any:
+    """What ``nafdm-transmit`` has noted stands where no key is set."""
+    noted, typed = (given.link or {}).get("samples"), samples or {}
+    if not isinstance(noted, Mapping) or typed.get("oversampling") == 1:
+        return samples
+    pulse = {key: noted.get(key) for key in ("oversampling", "rolloff") if typed.get(key) is None}
+    return {**typed, **pulse}
 
 
 def check_output_size(recording: Recording, link: Link, kind: Format | None) -> None:
