@@ -55,6 +55,7 @@ class Search:
         self.aliases = self.match.aliases() / [[1], [judge.size]]
         self.floor = judge.signal.survey[0]
         self.last: Lock | None = None
+        self.has_tried = False
 
     def bursts(self, between: Interval, enough: int | None = None) -> Iterator[Burst]:
         """Those between two times as they are found, until ``enough`` of the first frames are."""
@@ -65,7 +66,7 @@ class Search:
             begin, end, first = todo.pop()
             if end - first < self.period:
                 continue
-            burst = self._in_stretch(math.ceil(first), (begin, end), first == between[0] - SLACK)
+            burst = self._in_stretch(math.ceil(first), (begin, end))
             if burst is None:
                 todo.append((begin, end, first + STRETCH * self.period))
                 continue
@@ -83,25 +84,34 @@ class Search:
         """Of two frames that are both whole, since each starts at its own first path."""
         return len(self.judge.spread.delays) + SLACK
 
-    def _in_stretch(self, first: int, between: Interval, insists: bool) -> Burst | None:
+    def _in_stretch(self, first: int, between: Interval) -> Burst | None:
         count = min(STRETCH * self.period, int(between[1] - self.period - first) + 1)
         if count < 1:
             return None
         base = self._base(first, count)
-        scores, levels = self._scores(base, count)
+        samples = self._samples(base, count)
+        # Until a burst shows what is noise, the quietest block may be one of frames.
+        least = np.where(self._is_loud(samples[0], count), PROMISING, math.inf)
+        if self.last is None:
+            least = np.minimum(least, STRIKING if self.has_tried else 0)
+        if np.isinf(least).all():
+            return None
+        scores = self._scores(samples, base, count)
         for _ in range(MOST_FAILURES):
             runs, lengths = self._runs(scores)
-            least = np.where(levels > LOUD * self.floor, PROMISING, STRIKING)
-            worth = np.where(runs > (0 if insists else least), runs, 0)
+            worth = np.where(runs > least, runs, 0)
             if not worth.any():
                 break
             row, at = np.unravel_index(worth.argmax(), worth.shape)
             focus = slice(max(at - self.period // 2, 0), at + lengths[row, at] * self.period)
+            runs = np.where(np.isfinite(least), runs, 0)
+            insists, self.has_tried = worth[row, at] > STRIKING or not self.has_tried, True
             for guesses in self._guesses(base, scores, runs, lengths, focus):
-                lock = acquired(self.judge, guesses, self._freedom)
+                lock = acquired(self.judge, guesses, self._freedom, insists)
                 if lock is not None and (burst := self._burst(lock, between)) is not None:
                     return burst
-            scores[:, focus.start : focus.stop - self.period // 2], insists = 0, False
+            scores[:, focus.start : focus.stop - self.period // 2] = 0
+            least = np.where(least > 0, least, STRIKING)
         return None
 
     @property
@@ -112,18 +122,26 @@ class Search:
         dc = self.judge.signal.dc_between(first - self.period, first + count + 2 * self.period)
         return Line(first, self.frequency, self.last.line.drift if self.last else 0.0, dc)
 
-    def _scores(self, base: Line, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """The pilot's ``[offsets, count]`` from the line's start on; and each frame's least level."""
-        period, half, line = self.period, self.period // 2, base._replace(drift=0.0)
-        lates = np.array([0, 0.5]) - half
-        places = line.places(lates / period, period)
-        samples = self.judge.signal.at(places, count + 2 * period)
+    def _samples(self, base: Line, count: int) -> np.ndarray:
+        """From half a frame before the line's start, on whole symbols and between them."""
+        lates = np.array([0, 0.5]) - self.period // 2
+        places = base._replace(drift=0.0).places(lates / self.period, self.period)
+        return self.judge.signal.at(places._replace(start=base.start + lates), count + 2 * self.period)
+
+    def _is_loud(self, samples: np.ndarray, count: int) -> np.ndarray:
+        """Whether a frame from each place on would have a signal all along."""
+        power = np.square(np.abs(samples)).mean(0)
+        power = ndimage.uniform_filter1d(power, max(self.period // 4, 1))
+        levels = ndimage.minimum_filter1d(power, max(self.period // 2, 1))
+        return levels[self.period // 2 * 2 :][:count] > LOUD * self.floor
+
+    def _scores(self, samples: np.ndarray, base: Line, count: int) -> np.ndarray:
+        """The pilot's, ``[offsets, count]``, from the line's start on."""
+        half = self.period // 2
         scores = np.max([self.match.scores(one)[:, half : half + count] for one in samples], 0)
         if self.start is not None:
-            scores[:, (np.arange(count) + line.start - round(self.start)) % period != 0] = 0
-        power = ndimage.uniform_filter1d(np.square(np.abs(samples[0])).mean(0), max(period // 4, 1))
-        levels = ndimage.minimum_filter1d(power, max(period // 2, 1))
-        return scores, levels[2 * half : 2 * half + count]
+            scores[:, (np.arange(count) + base.start - round(self.start)) % self.period != 0] = 0
+        return scores
 
     def _runs(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The score of the likeliest burst from each place on, and its number of frames."""
@@ -213,6 +231,7 @@ class Search:
     def pilot_shows(self, start: float) -> bool:
         """Whether it does in frames from there on, though none may be clean enough to tell."""
         count = min(4 * STRETCH * self.period, int(self.judge.signal.duration - start))
-        scores, _ = self._scores(self._base(start, count), count)
+        base = self._base(round(start), count)
+        scores = self._scores(self._samples(base, count), base, count)
         own = scores[len(scores) // 2, : count - self.period + 1 : self.period]
         return bool(own.sum() > (PROMISING + 1) * math.sqrt(len(own)))

@@ -30,7 +30,7 @@ STRAY = 0.02
 def echoes_beyond(judge: Judge, verdict: Verdict, frames: np.ndarray) -> np.ndarray:
     """The delays and the offsets in bins ``[2, E]`` at which what is left resembles the frames."""
     chosen = torch.from_numpy(np.flatnonzero(frames)[-MOST_FRAMES:])
-    sent, left = verdict.fit.sent[chosen], verdict.fit.left[chosen]
+    sent, left = verdict.sent[chosen], verdict.left[chosen]
     size, (delays, doppler) = judge.size, judge.spread
     longest = min(max(judge.link.waveform.cp_length, delays[-1]), size // 4)
     lags = np.arange(min(delays[0], delays[-1] - longest) - 1, longest + 1)

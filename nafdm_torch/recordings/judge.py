@@ -6,13 +6,13 @@ better than the pilot itself, and without a chirp's confusion of delay and Doppl
 
 import math
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from nafdm_torch.detectors import Detection
+from nafdm_torch.channels import Channel
 from nafdm_torch.detectors.windowed_ep import strong_detector
 from nafdm_torch.errors import ResultWarning
 from nafdm_torch.link import Link
@@ -20,7 +20,7 @@ from nafdm_torch.receivers import Receiver
 from nafdm_torch.receivers.evidence import frame_evidence
 from nafdm_torch.receivers.stage import innermost, stage_for
 from nafdm_torch.recordings.resampling import Places, Signal
-from nafdm_torch.recordings.trust import Explained, explained
+from nafdm_torch.recordings.trust import explained
 from nafdm_torch.state import twin
 from nafdm_torch.waveforms.ici import squared_magnitude
 
@@ -39,8 +39,14 @@ class Verdict(NamedTuple):
     noise: np.ndarray
     spare: np.ndarray
     frames: Tensor
-    found: Detection
-    fit: Explained
+    channel: Channel
+    bits: Tensor
+    sent: Tensor
+    left: Tensor
+
+    def part(self, frames: slice) -> "Verdict":
+        columns: Any = (column[frames] for column in self[1:])
+        return Verdict(self.places.part(frames), *columns)
 
 
 class Measured(NamedTuple):
@@ -97,8 +103,7 @@ class Judge:
     ) -> Verdict:
         """``noise`` is its variance in the file's unit. ``thorough`` asks the lender itself."""
         frames = self._frames(places)
-        power = squared_magnitude(frames).mean((1, 2)).numpy()
-        power = np.maximum(power * self.size / self.link.waveform.kept_samples, 1e-200)
+        power = self._power(frames)
         frames = (frames / torch.from_numpy(power).sqrt()[:, None, None]).to(torch.complex64)
         frames = frames.to(self.link.waveform.device)
         received = frames.view(-1, *self.link.received_shape)
@@ -107,7 +112,15 @@ class Judge:
         found = (self.lender if thorough else self.receiver)(received, told)
         fit = explained(self.link, received, found.channel, found.bits)
         left = (fit.noise.cpu().numpy() + LEAST_NOISE) * power
-        return Verdict(places, power, left, fit.spare.cpu().numpy(), frames, found, fit)
+        answer = found.channel, found.bits, fit.sent, fit.left
+        return Verdict(places, power, left, fit.spare.cpu().numpy(), frames, *answer)
+
+    def power_at(self, places: Places) -> np.ndarray:
+        return self._power(self._frames(places))
+
+    def _power(self, frames: Tensor) -> np.ndarray:
+        power = squared_magnitude(frames).mean((1, 2)).numpy()
+        return np.maximum(power * self.size / self.link.waveform.kept_samples, 1e-200)
 
     def _frames(self, places: Places, slope: bool = False) -> Tensor:
         values = self.signal.at(places.later(self.period - self.size), self.size, slope)
@@ -123,7 +136,7 @@ class Judge:
         rows = torch.stack([frames.to(slope), slope, dc], 2).to(frames.device)
         parts = self.receiver.unknowns.parts(3 * len(rows))
         parts = (slice(part.start // 3, part.stop // 3) for part in parts)
-        sums = [self._beside_the_channel(rows[part], verdict.fit.sent[part]) for part in parts]
+        sums = [self._beside_the_channel(rows[part], verdict.sent[part]) for part in parts]
         products, noise = torch.cat(sums).cpu().numpy(), (verdict.noise / verdict.power)[:, None]
         steepness = products[..., 1, 1].real.sum(1).clip(1e-12)
         late = -products[..., 1, 0].real.sum(1) / steepness
@@ -137,7 +150,7 @@ class Judge:
             verdict.power,
             verdict.noise,
             verdict.spare,
-            np.packbits(verdict.found.bits[:, :BITS].cpu().numpy().astype(bool), axis=1),
+            np.packbits(verdict.bits[:, :BITS].cpu().numpy().astype(bool), axis=1),
         )
 
     def _beside_the_channel(self, rows: Tensor, sent: Tensor) -> Tensor:
@@ -150,13 +163,19 @@ class Judge:
         return rows.conj() @ rows.mT - inside.unflatten(0, rows.shape[:2])
 
     def _paths(self, verdict: Verdict) -> np.ndarray:
-        noise = torch.from_numpy(verdict.noise / verdict.power).to(verdict.frames.real)
-        found = Detection(**vars(verdict.found) | {"noise_var": noise})
-        gains, delays, dopplers = (part.flatten(1).cpu() for part in self.receiver.paths(found))
-        frequency = verdict.places.frequency[:, None] - dopplers.real.numpy() / self.size
-        clarity = (squared_magnitude(gains) / noise.cpu()[:, None]).numpy()
-        table = np.stack([clarity, delays.real.numpy(), frequency], 1)
-        table = np.pad(table, ((0, 0), (0, 0), (0, PATHS)))
+        """The strongest tone of each tap, and then that of the rest."""
+        basis, channel = self.receiver.basis, verdict.channel
+        left = basis.coefficients(channel).reshape(len(verdict.noise), -1, len(basis.functions))
+        left, tones, rows = left.numpy(force=True), basis.tones.numpy(), []
+        delays = np.resize(channel.delays, left.shape[:2])
+        for _ in range(2):
+            best = np.abs(left @ tones.T).argmax(-1)
+            gains = (left * tones[best]).sum(-1)
+            left = left - gains[..., None] * tones[best]
+            clarity = np.square(np.abs(gains)) * (verdict.power / verdict.noise)[:, None]
+            frequency = verdict.places.frequency[:, None] - basis.dopplers.numpy()[best] / self.size
+            rows.append(np.stack([clarity, delays, frequency], 1))
+        table = np.pad(np.concatenate(rows, -1), ((0, 0), (0, 0), (0, PATHS)))
         return np.take_along_axis(table, np.argsort(-table[:, :1], -1)[..., :PATHS], -1)
 
     def nats(self, spare: np.ndarray) -> float:

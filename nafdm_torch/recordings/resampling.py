@@ -161,11 +161,11 @@ class Signal:
 
     @cached_property
     def survey(self) -> tuple[float, list[tuple[int, int]]]:
-        """The level of the quietest block, and the runs of samples that are no numbers."""
+        """The level of the quietest block that is not silent, and the runs of samples that are no numbers."""
         floor, runs = math.inf, list[tuple[int, int]]()
         for first in range(0, len(self.samples), SAMPLES_AT_ONCE):
             levels = self._blocks(first, first + SAMPLES_AT_ONCE).var(1).mean(-1)
-            floor = min(floor, levels.min(initial=math.inf))
+            floor = min(floor, levels[levels > 0].min(initial=math.inf))
             values = self.samples[first : first + SAMPLES_AT_ONCE]
             bad = ~np.isfinite(values).reshape(len(values), -1).all(1)
             edges = first + np.flatnonzero(np.diff(bad, prepend=False, append=False))

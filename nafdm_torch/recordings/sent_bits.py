@@ -3,10 +3,11 @@
 import numpy as np
 
 from nafdm_torch.recordings.judge import BITS, Judge
-from nafdm_torch.recordings.tracking import FIRST_BLOCK, Burst
+from nafdm_torch.recordings.tracking import Burst
 
 # Frames are the same if no more than this share of their bits differs.
 SAME = 0.25
+FIRST_FRAMES = 4
 
 
 def frames_of_bits(bits: np.ndarray | None, width: int) -> np.ndarray | None:
@@ -39,16 +40,16 @@ def rows_for(packed: np.ndarray, bits: np.ndarray) -> np.ndarray | None:
 
 def with_right_twin(burst: Burst, judge: Judge, bits: np.ndarray) -> Burst:
     """At that of its places at which the frames hold the true bits."""
-    if not burst.twins or rows_for(burst.bits[:FIRST_BLOCK], bits) is not None:
+    if not burst.twins or rows_for(burst.bits[:FIRST_FRAMES], bits) is not None:
         return burst
     for late, higher in burst.twins:
         places = burst.places.later(late)._replace(frequency=burst.places.frequency + higher)
 
         def decided(frames: slice) -> np.ndarray:
-            found = judge(places.part(frames), float(np.median(burst.noise))).found  # noqa: B023
+            found = judge(places.part(frames), float(np.median(burst.noise)))  # noqa: B023
             return np.packbits(found.bits[:, :BITS].cpu().numpy() != 0, axis=1)
 
-        if rows_for(decided(slice(FIRST_BLOCK)), bits) is not None:
+        if rows_for(decided(slice(FIRST_FRAMES)), bits) is not None:
             every = [decided(slice(at, at + BITS)) for at in range(0, len(burst.bits), BITS)]
             return burst._replace(places=places, bits=np.concatenate(every))
     return burst

@@ -12,8 +12,8 @@ from nafdm_torch.recordings.resampling import Places
 USUAL_DRIFT, MOST_DRIFT = 1e-4, 3e-4
 # Clock, carrier and DC are taken for steady over this many frames.
 STEADY_FRAMES = 128
-# The frames that are tried at once: at first, and at the most. Of samples, no more than the last.
-FIRST_BLOCK, LAST_BLOCK, BLOCK_SAMPLES = 3, 48, 2**16
+# The symbols that are tried at once: at first, and at the most. A line needs so many frames.
+FIRST_BLOCK, LAST_BLOCK, FEWEST = 2**11, 2**15, 3
 # Over the burst's noise: the power of a silence, and what a frame may leave if its bits fit or not.
 SILENT, MOST_LEFT, ONLY_NOISE = 1.6, 4.0, 1.4
 # The share of a burst's power down to which a frame that proves nothing is taken for one.
@@ -142,22 +142,22 @@ class _Walk:
     def run(
         self, number: int, direction: int, between: tuple[float, float]
     ) -> tuple[np.ndarray, list[Measured]]:
-        judge, count, numbers, parts = self.judge, FIRST_BLOCK, list[int](), list[Measured]()
-        kept = 0
+        judge, numbers, parts = self.judge, list[int](), list[Measured]()
+        kept, count = 0, max(FEWEST, FIRST_BLOCK // judge.period)
         while len(numbers) - kept < MOST_MISSES:
             block = number + direction * np.arange(count)
             starts = self.line.places(block, judge.period).start
             block = block[(starts >= between[0]) & (starts + judge.period <= between[1])]
-            if not len(block):
+            loud = judge.power_at(self.line.places(block, judge.period)) > SILENT * self.noise
+            if not len(block := block[: np.r_[loud, False].argmin()]):
                 break
             verdict = judge(self.line.places(block, judge.period), self.noise)
             fits = (verdict.spare > 0) & (verdict.noise < MOST_LEFT * self.noise)
             belongs, taken = fits | is_faint_frame(verdict, self.noise, self.power), 0
             if len(numbers) > STEADY_FRAMES // 8 and self._has_changed(verdict, fits):
                 break
-            for is_frame, power in zip(belongs, verdict.power, strict=True):
-                silent = not is_frame and power <= SILENT * self.noise
-                if silent or len(numbers) - kept == MOST_MISSES:
+            for is_frame in belongs:
+                if len(numbers) - kept == MOST_MISSES:
                     break
                 numbers.append(int(block[taken]))
                 kept, taken = len(numbers) if is_frame else kept, taken + 1
@@ -167,7 +167,7 @@ class _Walk:
             if taken < count:
                 break
             number += direction * count
-            count = min(2 * count, LAST_BLOCK, max(FIRST_BLOCK, BLOCK_SAMPLES // judge.period))
+            count = max(FEWEST, min(3 * count, LAST_BLOCK // judge.period))
         ends = np.cumsum([0] + [len(part.start) for part in parts])
         parts = [p.part(slice(kept - at)) for p, at in zip(parts, ends, strict=False) if at < kept]
         return np.array(numbers[:kept], int), parts
@@ -175,7 +175,7 @@ class _Walk:
     def _has_changed(self, verdict: Verdict, fits: np.ndarray) -> bool:
         """A new echo, or a few lost samples, call for a new search."""
         worse = fits & (verdict.noise > ONLY_NOISE * self.noise)
-        return worse.sum() > FIRST_BLOCK and echoes_beyond(self.judge, verdict, worse).size > 0
+        return worse.sum() > FEWEST and echoes_beyond(self.judge, verdict, worse).size > 0
 
     def _measured(self, verdict: Verdict, belongs: np.ndarray) -> Measured:
         measured = self.judge.measured(verdict)
@@ -192,7 +192,7 @@ class _Walk:
         last = slice(-STEADY_FRAMES, None)
         self.numbers = np.r_[self.numbers, block][last]
         self.recent = [Measured.joined([*self.recent, measured]).part(last)]
-        if len(self.numbers) > FIRST_BLOCK:
+        if len(self.numbers) >= FEWEST:
             parts = self.numbers, self.recent[0], self.judge.period
             self.line = self.line.fitted(*parts, self.steers)
             self.noise = float(np.median(self.recent[0].noise))
