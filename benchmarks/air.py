@@ -29,7 +29,11 @@ class Faults:
     #: The symbols of a foreign signal before each burst.
     preamble: int = 0
     #: The gain, the delay and the Doppler of each.
-    paths: tuple[tuple[complex, float, float], ...] = ((0.85, 0, 0.2), (0.45j, 1, -0.5), (0.3, 2, 0.6))
+    paths: tuple[tuple[complex, float, float], ...] = (
+        (0.85, 0, 0.2),
+        (0.45j, 1, -0.5),
+        (0.3, 2, 0.6),
+    )
 
     @classmethod
     def drawn(cls, random: np.random.Generator, doppler: float, span: float) -> "Faults":
@@ -48,7 +52,9 @@ class Faults:
             frames=int(random.integers(3, 9)),
             gap=int(random.integers(200, 700)),
             preamble=int(random.choice([0, 80, 160])),
-            paths=tuple(zip(gains, [0, *random.choice([1, 2, 3], 2, False)], dopplers, strict=True)),
+            paths=tuple(
+                zip(gains, [0, *random.choice([1, 2, 3], 2, False)], dopplers, strict=True)
+            ),
         )
 
 
@@ -71,7 +77,11 @@ def recorded(
     The answer has the metadata's path, the bits, and the sample at which each frame arrives.
     """
     random, rate, size = np.random.default_rng(seed), faults.oversampling, link.waveform.num_samples
-    keys = {"frames": faults.frames * len(faults.offsets), "burst": faults.frames, "gap": faults.gap}
+    keys = {
+        "frames": faults.frames * len(faults.offsets),
+        "burst": faults.frames,
+        "gap": faults.gap,
+    }
     pulse = {"oversampling": rate, "rolloff": faults.rolloff}
     sent = transmit(link, folder / "air", **keys, samples=pulse, seed=seed, overwrite=True)
     ends = link.antennas.receive, link.antennas.transmit
@@ -87,9 +97,13 @@ def recorded(
         turn = np.exp(2j * np.pi * (np.array(faults.offsets)[burst] - doppler) * time / rate / size)
         received += gain * turn[:, None] * between(played, time - delay * rate) @ pairs
     for start in firsts if faults.preamble else ():
-        (inside,) = np.nonzero((time < start - 8 * rate) & (time > start - (faults.preamble + 8) * rate))
+        (inside,) = np.nonzero(
+            (time < start - 8 * rate) & (time > start - (faults.preamble + 8) * rate)
+        )
         # Sixteen symbols that repeat, as in Wi-Fi's short training field.
-        tones = np.exp(2j * np.pi * (np.outer(time[inside] / rate / 16, np.arange(-6, 7)) + random.random(13)))
+        tones = np.exp(
+            2j * np.pi * (np.outer(time[inside] / rate / 16, np.arange(-6, 7)) + random.random(13))
+        )
         received[inside] += tones.sum(1, keepdims=True) / 13**0.5
     noise = random.normal(size=(*received.shape, 2)) @ [1, 1j]
     received += noise * np.sqrt(rate / 2 * 10 ** (-faults.snr_db / 10))

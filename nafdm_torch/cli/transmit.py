@@ -44,4 +44,6 @@ def transmit(config: Config, _: ConfigCatalog) -> None:
     )
     keys = {key: config[key] for key in LIBRARY_KEYS}
     sent = transmission.transmit(link, output, **keys, detector=detector)
-    print(f"{sent.summary}\nOutput: {sent.path}, with {sent.metadata.name} and {sent.variables.name}")
+    print(
+        f"{sent.summary}\nOutput: {sent.path}, with {sent.metadata.name} and {sent.variables.name}"
+    )

@@ -117,7 +117,12 @@ def align(given: Alignment, find_start: bool, find_offset: bool) -> Alignment:
     few_missing = spare < FAINT or whole - len(numbers) < FEWEST_DROPPED
     unbroken = not signal.survey[1] and not (variables.samples and variables.samples.breaks)
     on_grid = np.abs(found.start - origin.start - numbers * period).max() < 1
-    if on_grid and unbroken and not left_over and (few_missing if bits is None else len(bits) == whole):
+    if (
+        on_grid
+        and unbroken
+        and not left_over
+        and (few_missing if bits is None else len(bits) == whole)
+    ):
         found, counts = _filled(found, numbers, np.arange(len(plain.start)), period), [int(whole)]
     elif len(bursts) == 1 and (cutting.frames or not find_start):
         first = 0 if not find_start else numbers[0]

@@ -1,13 +1,11 @@
 """The ways to read an array's axes, when frames may run along the first or the last."""
 
-import math
-from collections.abc import Sequence
-from itertools import product
-from typing import NamedTuple
+from collections.abc import Container
 
 import numpy as np
 
 from nafdm_torch.errors import InputError
+from nafdm_torch.files.axes import Arranged, on_side, readings
 
 #: On an array of antennas: F frames, R antennas, T streams, N samples, L taps, P paths and the B
 #: bits of a stream. The first order of each side is the documented one.
@@ -27,43 +25,19 @@ class AmbiguousShapeError(InputError):
         )
 
 
-class Arranged(NamedTuple):
-    """``values`` has the documented order of rows; ``order`` is the one that the file had."""
-
-    values: np.ndarray
-    order: str
-
-
 def matrices(array: np.ndarray, frame_axis: str | None) -> list[Arranged]:
     """Each way to read a variable that has no axes for antennas."""
+    sides, has_one = {"rows": ["FN"], "columns": ["NF"]}, array.size == max(array.shape, default=1)
     matrix = array if array.ndim == 2 else np.atleast_2d(array.squeeze())
-    if matrix.ndim != 2:
-        return []
-    both = {"rows": Arranged(matrix, "FN"), "columns": Arranged(matrix.T, "NF")}
-    if matrix.size == 1:
-        return [both["rows"]]
-    return [both[frame_axis]] if frame_axis and 1 not in matrix.shape else list(both.values())
+    found = readings(matrix, on_side(sides, None if has_one else frame_axis), "FN")
+    return found[:1] if array.size == 1 else found
 
 
 def arrangements(
-    array: np.ndarray, kind: str, frame_axis: str | None, **lengths: Sequence[int]
+    array: np.ndarray, kind: str, frame_axis: str | None, **lengths: Container[int]
 ) -> list[Arranged]:
-    """Each way to read a variable of an array of antennas.
-
-    ``lengths`` has those that each axis may have, but for one that takes what is left. Axes of
-    length 1 may be missing, since MATLAB drops the last ones; but where all are there, their
-    places count.
-    """
-    sides, usual = ORDERS[kind], ORDERS[kind]["rows"][0]
-    vector = array.size == max(array.shape, default=1)
-    orders = [o for side in sides if frame_axis in (None, side) or vector for o in sides[side]]
-    fits = []
-    for order, chosen in product(orders, dict.fromkeys(product(*lengths.values()))):
-        known = dict(zip(lengths, chosen, strict=True))
-        shape = tuple(known.get(axis, array.size // math.prod(chosen)) for axis in order)
-        if tuple(n for n in shape if n > 1) == array.squeeze().shape:
-            fits.append((order, shape))
-    return [
-        Arranged(array.reshape(shape).transpose([order.index(axis) for axis in usual]), order)
-        for order, shape in [fit for fit in fits if fit[1] == array.shape] or fits
-    ]
+    """Each way to read a variable of an array of antennas, in the documented order of rows."""
+    sides, vector = ORDERS[kind], array.size == max(array.shape, default=1)
+    return readings(
+        array, on_side(sides, None if vector else frame_axis), sides["rows"][0], **lengths
+    )

@@ -126,7 +126,9 @@ class Search:
         """From half a frame before the line's start, on whole symbols and between them."""
         lates = np.array([0, 0.5]) - self.period // 2
         places = base._replace(drift=0.0).places(lates / self.period, self.period)
-        return self.judge.signal.at(places._replace(start=base.start + lates), count + 2 * self.period)
+        return self.judge.signal.at(
+            places._replace(start=base.start + lates), count + 2 * self.period
+        )
 
     def _is_loud(self, samples: np.ndarray, count: int) -> np.ndarray:
         """Whether a frame from each place on would have a signal all along."""

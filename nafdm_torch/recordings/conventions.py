@@ -6,7 +6,9 @@ import numpy as np
 import torch
 
 from nafdm_torch import checks
+from nafdm_torch.channels import Antennas
 from nafdm_torch.errors import InputError
+from nafdm_torch.recordings.cutting import Cut, Cutting
 from nafdm_torch.waveforms import Waveform
 from nafdm_torch.waveforms.ici import ici_power
 
@@ -84,3 +86,31 @@ class Convention:
             f"N={waveform.num_samples}, where demodulating erases a part of the frame; save "
             "the time samples, or on a short frame try double precision"
         )
+
+
+@dataclass(frozen=True)
+class SlotSymbols(Cutting):
+    """Cuts the symbols that were demodulated from time slots without their prefixes."""
+
+    @torch.no_grad()
+    def cuts(
+        self,
+        received: np.ndarray,
+        waveform: Waveform,
+        frame_axis: str | None,
+        antennas: Antennas | None = None,
+    ) -> list[Cut]:
+        size = waveform.num_subcarriers
+        if ici_power(waveform) > 1e-12:
+            raise InputError(
+                "convention.domain=symbols cannot be undone on time slots with alpha below 1, "
+                "where demodulating erases a part of each; save the time samples"
+            )
+        if not (found := super().cuts(received, Waveform(size, 1, 0), frame_axis, antennas)):
+            raise InputError(
+                f"received has the shape {list(received.shape)}, but convention.domain=symbols "
+                f"needs the {size} symbols of each frame"
+            )
+        symbols = (torch.from_numpy(cut.received()[:].astype(complex)) for cut in found)
+        frames = (waveform.modulate(one.to(waveform.device)).cpu().numpy() for one in symbols)
+        return [cut._replace(parts=(one,)) for cut, one in zip(found, frames, strict=True)]

@@ -11,8 +11,9 @@ from nafdm_torch import checks
 from nafdm_torch.channels import Antennas
 from nafdm_torch.errors import InputError, no_effect
 from nafdm_torch.files.arrays import is_mapped, numeric, release
+from nafdm_torch.files.axes import Arranged
 from nafdm_torch.files.samples import RAW_TYPES
-from nafdm_torch.recordings.axes import Arranged, arrangements, matrices
+from nafdm_torch.recordings.axes import arrangements, matrices
 from nafdm_torch.waveforms import Waveform
 
 SAMPLES_AT_ONCE = 2**18
@@ -130,7 +131,10 @@ class Cutting:
         """Every reading of a matrix; or those of a long vector, the likeliest first."""
         antennas = antennas or Antennas()
         lengths, count = frame_lengths(waveform), antennas.receive
-        parts, whole = _parts(received, lengths), replace(self, type=None, prefix=None) == Cutting()
+        parts, whole = (
+            _parts(received, lengths),
+            (self.start, self.frames, self.oversampling) == (0, None, 1),
+        )
         if count == len(parts) == 2 and received.ndim == 4 and received.shape[::3] == (2, 2):
             raise InputError(
                 f"received is real and has the shape {list(received.shape)}, so that I and Q could "

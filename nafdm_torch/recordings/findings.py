@@ -69,12 +69,16 @@ def told_of(
     if numbers[-1]:
         firsts = np.flatnonzero(np.diff(numbers, prepend=-1))
         each = [f"{counts[numbers[at]]} from {starts[at]:.0f} at {offsets[at]:g}" for at in firsts]
-        told.append(f"There are {len(each):,} bursts, with so many frames: {_listed(each)} {words}.")
+        told.append(
+            f"There are {len(each):,} bursts, with so many frames: {_listed(each)} {words}."
+        )
     told += _corrections(link, judge, places, np.median(bursts[0].noise))
     if len(left_out):
         each = [
             f"{first:.0f} to {end - 1:.0f} ({'a signal' if level > MOST_LEFT else 'quiet'})"
-            for first, end, level in left_out[np.argsort(left_out[:, 2] <= MOST_LEFT, kind="stable")]
+            for first, end, level in left_out[
+                np.argsort(left_out[:, 2] <= MOST_LEFT, kind="stable")
+            ]
         ]
         total = (left_out[:, 1] - left_out[:, 0]).sum()
         told.append(f"Left out {total:,.0f} samples that are in no frame: {_listed(each)}.")
@@ -138,7 +142,9 @@ def _left_out(signal: Signal, starts: np.ndarray, period: float, noise: float) -
     edges = edges[edges[:, 1] - edges[:, 0] > signal.oversampling]
     # The echoes of the frame before do not count.
     tails = np.minimum(period / 16, (edges[:, 1] - edges[:, 0]) / 2)
-    levels = [_level(signal, a + tail, b - tail / 2) for (a, b), tail in zip(edges, tails, strict=True)]
+    levels = [
+        _level(signal, a + tail, b - tail / 2) for (a, b), tail in zip(edges, tails, strict=True)
+    ]
     return np.c_[edges, np.array(levels) / noise]
 
 

@@ -6,6 +6,7 @@ better than the pilot itself, and without a chirp's confusion of delay and Doppl
 
 import math
 import warnings
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from nafdm_torch.detectors.windowed_ep import strong_detector
 from nafdm_torch.errors import ResultWarning
 from nafdm_torch.link import Link
 from nafdm_torch.receivers import Receiver
+from nafdm_torch.receivers.basis import TABLE_STEP
 from nafdm_torch.receivers.evidence import frame_evidence
 from nafdm_torch.receivers.stage import innermost, stage_for
 from nafdm_torch.recordings.resampling import Places, Signal
@@ -163,20 +165,30 @@ class Judge:
         return rows.conj() @ rows.mT - inside.unflatten(0, rows.shape[:2])
 
     def _paths(self, verdict: Verdict) -> np.ndarray:
-        """The strongest tone of each tap, and then that of the rest."""
-        basis, channel = self.receiver.basis, verdict.channel
-        left = basis.coefficients(channel).reshape(len(verdict.noise), -1, len(basis.functions))
-        left, tones, rows = left.numpy(force=True), basis.tones.numpy(), []
-        delays = np.resize(channel.delays, left.shape[:2])
-        for _ in range(2):
-            best = np.abs(left @ tones.T).argmax(-1)
-            gains = (left * tones[best]).sum(-1)
+        """The strongest tone of each tap, and then that of the rest, if a frame can part them."""
+        instants, dopplers, tones = self._tones
+        left = verdict.channel.taps[..., instants].flatten(1, -2).numpy(force=True)
+        delays, rows = np.resize(verdict.channel.delays, left.shape[:2]), []
+        for _ in range(1 + (self.spread.max_doppler >= 0.5)):
+            best = np.abs(left @ tones.conj().T).argmax(-1)
+            gains = (left * tones[best].conj()).mean(-1)
             left = left - gains[..., None] * tones[best]
             clarity = np.square(np.abs(gains)) * (verdict.power / verdict.noise)[:, None]
-            frequency = verdict.places.frequency[:, None] - basis.dopplers.numpy()[best] / self.size
+            clarity *= not rows or np.abs(dopplers[best]) <= self.spread.max_doppler
+            frequency = verdict.places.frequency[:, None] - dopplers[best] / self.size
             rows.append(np.stack([clarity, delays, frequency], 1))
         table = np.pad(np.concatenate(rows, -1), ((0, 0), (0, 0), (0, PATHS)))
         return np.take_along_axis(table, np.argsort(-table[:, :1], -1)[..., :PATHS], -1)
+
+    @cached_property
+    def _tones(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Some instants of a frame, Dopplers to a little beyond the bound, and their tones there."""
+        reach = self.spread.max_doppler + 0.5
+        kept = self.link.waveform.without_prefixes(torch.ones(self.size)).nonzero()[:, 0].numpy()
+        instants = kept[:: max(1, int(len(kept) / (16 * (reach + 1))))]
+        dopplers = TABLE_STEP * np.arange(-round(reach / TABLE_STEP), round(reach / TABLE_STEP) + 1)
+        tones = np.exp(-2j * np.pi * np.outer(dopplers, instants) / self.size)
+        return instants, dopplers, tones.astype(np.complex64)
 
     def nats(self, spare: np.ndarray) -> float:
         """The logarithm of how much likelier these are frames than noise, at the least."""

@@ -22,7 +22,7 @@ from nafdm_torch.frames import Frames
 from nafdm_torch.hardware import Hardware
 from nafdm_torch.link import Link
 from nafdm_torch.recordings.axes import AmbiguousShapeError
-from nafdm_torch.recordings.conventions import CHOICES, PATH_KEYS, Convention
+from nafdm_torch.recordings.conventions import CHOICES, PATH_KEYS, Convention, SlotSymbols
 from nafdm_torch.recordings.cutting import Cut, Cutting, frame_lengths
 from nafdm_torch.recordings.fit import diagnose
 from nafdm_torch.recordings.layout import CHANNEL_VARIABLES, GRID_VARIABLES, VARIABLES, Recording
@@ -105,7 +105,11 @@ def read_variables(source: Any, raw_type: str | None = None, beside: Any = None)
     if samples and samples.sent is not None:
         link = _exported_link(source, np.array(json.dumps(samples.sent)), sigmf.SENT)
     folder = (beside if beside is not None and not (samples and samples.sent) else source).parent
-    if link and "bits" not in arrays and (sent := folder / Path(str(link.get("bits"))).name).is_file():
+    if (
+        link
+        and "bits" not in arrays
+        and (sent := folder / Path(str(link.get("bits"))).name).is_file()
+    ):
         arrays |= read_arrays(sent, ["bits"])[0]
     if "gains" in arrays and "taps" in arrays and arrays["taps"].size == 1:
         del arrays["taps"]
@@ -203,6 +207,15 @@ class Reading:
     def recording(self, variables: Variables, link: Link, channel: bool = True) -> Recording:
         """Under our convention and at unit scale, with a warning if the frames do not fit."""
         arrays, source = variables.needed(channel), variables.source
+        if self.convention.domain == "symbols" and link.waveform.prefixed_slots:
+            # Such frames have fewer symbols than samples, so they are put into time as they are cut.
+            cutting, in_time = (
+                SlotSymbols(**vars(self.cutting)),
+                replace(self.convention, domain="time"),
+            )
+            return replace(self, cutting=cutting, convention=in_time).recording(
+                variables, link, channel
+            )
         try:
             given = self._as_written(arrays, variables, link).without_offset(self.carrier_offset)
             given = replace(given, pulse=self._pulse_for(given)).at_unit_scale()

@@ -58,7 +58,9 @@ def tail_of(rolloff: float) -> int:
     return math.ceil(TAIL / max(rolloff, TAIL / LONGEST_TAIL))
 
 
-def shaped(symbols: np.ndarray, first: float, count: int, rate: float, rolloff: float) -> np.ndarray:
+def shaped(
+    symbols: np.ndarray, first: float, count: int, rate: float, rolloff: float
+) -> np.ndarray:
     """``count`` samples of ``[length, T]`` behind the pulse, ``rate`` a symbol from ``first`` on."""
     if rate == 1:
         return symbols[round(first) :][:count]

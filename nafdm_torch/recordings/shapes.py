@@ -9,7 +9,9 @@ import numpy as np
 from nafdm_torch import checks
 from nafdm_torch.channels import Antennas
 from nafdm_torch.errors import InputError
-from nafdm_torch.recordings.axes import AmbiguousShapeError, Arranged, arrangements, matrices
+from nafdm_torch.files import axes
+from nafdm_torch.files.axes import Arranged, on_side
+from nafdm_torch.recordings.axes import AmbiguousShapeError, arrangements, matrices
 from nafdm_torch.waveforms import Waveform
 
 PATH_VARIABLES = ("gains", "delays", "dopplers")
@@ -80,6 +82,11 @@ class Shapes:
         if not fitting:
             shapes = ", ".join(f"{name} {list(self.arrays[name].shape)}" for name in PATH_VARIABLES)
             raise InputError(self._misshapen_paths(shapes))
+        # Readings with other numbers of paths cannot be compared value by value.
+        paths = [three[0].values.shape[-1] for three in fitting]
+        if len(set(paths)) > 1 and not self.frame_axis:
+            raise AmbiguousShapeError("gains", self.arrays["gains"])
+        fitting = [three for three, count in zip(fitting, paths, strict=True) if count == paths[0]]
         shape = (self.count, *fitting[0][0].values.shape[1:])
         return {
             name: self._chosen(name, [three[place] for three in fitting], shape)
@@ -109,20 +116,13 @@ class Shapes:
 
     def _tap_values(self, lengths: tuple[int, int], count: int | None) -> np.ndarray:
         """``count`` of them, if the delays tell it, over one of these numbers of samples."""
-        taps = self.arrays["taps"].squeeze()
-        if taps.ndim == 3:
-            orders = {"rows": [(0, 1, 2), (0, 2, 1)], "columns": [(2, 1, 0), (2, 0, 1)]}
-            allowed = [orders[self.frame_axis]] if self.frame_axis else orders.values()
-            sides = [[taps.transpose(order) for order in side] for side in allowed]
-        else:
-            # MATLAB drops an axis of length 1: there is one frame, or one tap.
-            one_frame = [rows[None] for rows, _ in matrices(taps, None)] if self.count == 1 else []
-            sides = [[rows] for rows in one_frame or [rows[:, None] for rows in self._rows("taps")]]
-        readings = []
-        for side in sides:
-            fits = [t for t in side if len(t) == self.count and t.shape[2] in lengths]
-            fits = [t for t in fits if count in (None, t.shape[1])]
-            readings += fits[:1] if self.frame_axis else fits
+        taps, sides = self.arrays["taps"], {"rows": ("FLN", "FNL"), "columns": ("NLF", "LNF")}
+        # Where MATLAB has dropped an axis of length 1, nothing says which side the frames are on.
+        whole = taps.squeeze().ndim == 3 or self.count > 1
+        orders = on_side(sides, self.frame_axis if whole else None)
+        found = axes.readings(taps.squeeze(), orders, "FLN", F=[self.count], N=lengths)
+        readings = [one.values for one in found if count in (None, one.values.shape[1])]
+        readings = readings[:1] if self.frame_axis and taps.squeeze().ndim == 3 else readings
         if not readings:
             wanted = f"[F, L, {lengths[0]}]" + (f" for the L = {count} delays" if count else "")
             raise InputError(self._misshapen("taps", wanted))

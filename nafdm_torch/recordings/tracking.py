@@ -103,11 +103,17 @@ def is_faint_frame(verdict: Verdict, noise: float, power: float) -> np.ndarray:
 
     ``noise`` and ``power`` are those of the burst's other frames.
     """
-    return (verdict.power > max(SILENT * noise, FADED * power)) & (verdict.noise < ONLY_NOISE * noise)
+    return (verdict.power > max(SILENT * noise, FADED * power)) & (
+        verdict.noise < ONLY_NOISE * noise
+    )
 
 
 def followed(
-    judge: Judge, line: Line, levels: tuple[float, float], between: tuple[float, float], steers: bool
+    judge: Judge,
+    line: Line,
+    levels: tuple[float, float],
+    between: tuple[float, float],
+    steers: bool,
 ) -> Burst | None:
     """The burst that holds frame 0 of the line, as far as it lies ``between`` two times.
 
@@ -128,7 +134,9 @@ def followed(
         own = numbers[run], measured.part(run)
         steady = line.fitted(*own, judge.period, steers).simplest(*own, judge)
         places.append(steady.places(numbers[run], judge.period))
-    return Burst(Places.joined(places), measured.power, measured.noise, measured.spare, measured.bits)
+    return Burst(
+        Places.joined(places), measured.power, measured.noise, measured.spare, measured.bits
+    )
 
 
 class _Walk:

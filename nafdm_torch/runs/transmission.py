@@ -98,7 +98,9 @@ def transmit(
     chosen = _bits(link, frames, bits, checks.seed(seed))
     burst = len(chosen) if burst is None else checks.whole_number("burst", burst, 1)
     described = link.describe()
-    sent = {k: described[k] for k in ("waveform", "modulation", "pilot", "antennas") if k in described}
+    sent = {
+        k: described[k] for k in ("waveform", "modulation", "pilot", "antennas") if k in described
+    }
     sent |= {"samples": {"oversampling": rate, "rolloff": rolloff if rate > 1 else None}}
     sent |= {"bits": variables.name}
     if stores := detector is not None or not is_described_whole(sent):
@@ -116,13 +118,18 @@ def transmit(
         save_detector(innermost(usual), weights, link=link)
     with evaluating(link):
         # Twice, so that a long file is scaled without being in memory.
-        largest = max(np.abs(one).max() for one in _pieces(link, chosen, starts, length, rate, rolloff))
+        largest = max(
+            np.abs(one).max() for one in _pieces(link, chosen, starts, length, rate, rolloff)
+        )
         with replacing(data) as file:
             for piece in _pieces(link, chosen, starts, length, rate, rolloff):
                 file.write(_as_stored(piece * (peak / largest), kind).tobytes())
     write_arrays(variables, {"bits": chosen.numpy(), "link": json.dumps(plain(sent))}, Format.NPZ)
     fields |= {"core:dataset": data.name} if data.suffix != sigmf.DATA else {}
-    spans = [(one[0] * rate, (one[-1] + period) * rate) for one in np.split(starts, numbers[burst::burst])]
+    spans = [
+        (one[0] * rate, (one[-1] + period) * rate)
+        for one in np.split(starts, numbers[burst::burst])
+    ]
     write_atomically(meta, sigmf.metadata(fields, link.antennas.transmit, plain(sent), spans))
     bursts = f" in {len(spans):,} bursts" * (len(spans) > 1)
     summary = (
