@@ -1,6 +1,7 @@
 """A radio link in NumPy that shares no code with the front end, for its benchmarks and tests."""
 
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -115,6 +116,7 @@ def recorded(
     return sent.metadata, sent.bits.numpy(), (sent.starts + faults.lead * rate) * stretch
 
 
+@cache
 def links() -> dict[str, tuple[nt.Link, float, float]]:
     """Some links, each with the Doppler and the offsets that are drawn for it."""
 

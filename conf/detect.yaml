@@ -25,6 +25,8 @@ output: null # null: <input>_detected, in output_dir or else beside the input
 frame_axis: null # rows or columns, where the shapes leave it open
 overwrite: false
 picture: true # of the bursts, the channel and the symbols of a long vector, beside the output
+adapt: false # true: first train a compensator on the frames' own decisions
+adapt_steps: null # of that training; null: the compensator's recipe
 samples: # of a raw file, or of one long vector
   type: null # cf32, cf64, ci32, ci16, ci8 or cu8; null: by the file's ending, or else cf32
   start: null # the first sample of the first frame, from 0; null: found by a pilot, or else 0

@@ -10,7 +10,7 @@ from nafdm_torch.errors import InputError
 
 LIBRARY_KEYS = (
     "variables", "output", "output_dir", "overwrite", "frame_axis", "samples", "carrier_offset",
-    "unit_power", "convention", "channel", "picture",
+    "unit_power", "convention", "channel", "picture", "adapt", "adapt_steps",
 )  # fmt: skip
 
 
@@ -53,7 +53,10 @@ def detect(config: Config, _: ConfigCatalog) -> None:
         node = node | {"estimation": "joint"}
     described = {"antennas": link.antennas.describe()} if link.antennas.is_array else {}
     described |= variables.link or link.transmitter.describe()
-    detector = build.build_staged(node, link, described)
+    with warnings.catch_warnings():
+        if config["adapt"] is True:
+            warnings.filterwarnings("ignore", ".*compensation=learned is untrained")
+        detector = build.build_staged(node, link, described)
 
     keys = {key: config[key] for key in LIBRARY_KEYS}
     if keys["output"] is None and keys["output_dir"] is None:

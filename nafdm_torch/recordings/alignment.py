@@ -20,12 +20,12 @@ from nafdm_torch.link import Link
 from nafdm_torch.pilots import EmbeddedPilot
 from nafdm_torch.receivers import Receiver
 from nafdm_torch.receivers.stage import innermost, stage_for
-from nafdm_torch.recordings.findings import Findings, nothing_found, told_of
 from nafdm_torch.recordings.acquisition import ALIKE, CLEARLY, FOUND
 from nafdm_torch.recordings.bursts import SLACK, Interval, Search
 from nafdm_torch.recordings.cutting import Cut, Cutting, MappedFrames, frame_lengths, long_vector
+from nafdm_torch.recordings.findings import Findings, nothing_found, told_of
 from nafdm_torch.recordings.judge import FIRST_NOISE, Judge
-from nafdm_torch.recordings.pilot_hints import bins_a_spacing, relinked
+from nafdm_torch.recordings.pilot_hints import relinked
 from nafdm_torch.recordings.pilot_search import fitting_keys
 from nafdm_torch.recordings.reading import Reading, Variables
 from nafdm_torch.recordings.resampling import Places, Resampled, Signal
@@ -85,61 +85,82 @@ def align(given: Alignment, find_start: bool, find_offset: bool) -> Alignment:
     searched = (find_start or find_offset) and stage_for("estimation", detector) is not None
     if not searched or signal.duration < origin.start + lengths[0]:
         return _as_told(given, signal, origin, periods[0])
-    span = max(MAX_OFFSET, MAX_SPACINGS * bins_a_spacing(link.waveform))
+    span = max(MAX_OFFSET, MAX_SPACINGS * link.waveform.spacing_in_bins)
     span = min(span, link.waveform.num_samples / 2)
     known = None if find_start else origin.start, None if find_offset else frequency
     searches = [Search(Judge(signal, link, detector, one), span, *known) for one in periods]
     search, bursts = _searched(searches, _unbroken(signal, variables, origin.start), cutting.frames)
-    period = search.period
-    whole, left_over = divmod(len(vector) - cutting.start, period * signal.oversampling)
-    plain = origin.places(np.arange(int(whole)), period)
-    if not bursts:
-        if any(one.pilot_shows(origin.start) for one in searches) or _under_other_keys(given):
-            unsure = Findings(("Could not tell the start and the carrier offset.",))
-            return _as_told(given, signal, origin, periods[0])._replace(findings=unsure)
-        raise InputError(nothing_found(variables, link, signal, span))
+    if bursts:
+        return _as_found(given, search.judge, bursts, origin, (find_start, find_offset))
+    whole = any(_whole_frames(signal, origin, period) for period in periods)
+    if any(one.pilot_shows(origin.start) for one in searches) or (
+        whole and _under_other_keys(given)
+    ):
+        unsure = Findings(("Could not tell the start and the carrier offset.",))
+        return _as_told(given, signal, origin, periods[0])._replace(findings=unsure)
+    raise InputError(nothing_found(variables, link, signal, span))
+
+
+def _as_found(
+    given: Alignment, judge: Judge, bursts: list[Burst], origin: Line, sought: tuple[bool, bool]
+) -> Alignment:
+    """``sought`` says whether the start and the offset were."""
+    reading, link, variables = given.reading, given.link, given.variables.with_sent_bits()
+    signal, period, limit = judge.signal, judge.period, reading.cutting.frames
     bits = frames_of_bits(variables.arrays.get("bits"), link.frame_bits)
     if bits is not None:
-        bursts = [with_right_twin(burst, search.judge, bits) for burst in bursts]
-    judge, found = search.judge, Places.joined([burst.places for burst in bursts])
-    spare = float(np.median(np.concatenate([burst.spare for burst in bursts])))
+        bursts = [with_right_twin(burst, judge, bits) for burst in bursts]
+    every = Burst.joined(bursts)
+    found, spare = every.places, float(np.median(every.spare))
     numbers = np.round((found.start - origin.start) / period).astype(int)
-    as_given = _fits_as_well(judge, found, origin.places(numbers, period)._replace(dc=found.dc))
-    # A pilot at another position looks much like frames that begin elsewhere.
-    if not (as_given or left_over or signal.oversampling != 1):
+    on_grid = origin.places(numbers, period)._replace(dc=found.dc)
+    whole = (
+        _whole_frames(signal, origin, period) if len(_unbroken(signal, variables, 0)) == 1 else 0
+    )
+    if _fits_as_well(judge, found, on_grid):
+        found = on_grid
+    elif whole:
+        # A pilot at another position looks much like frames that begin elsewhere.
         if _under_other_keys(given) > spare + 2 * CLEARLY:
             return given
-        for doubt in _one_position(link, found.frequency[0], find_offset and bits is None):
-            warnings.warn(f"{variables.source}: {doubt}", MisfitWarning, stacklevel=2)
-    if as_given:
-        found = origin.places(numbers, period)._replace(dc=found.dc)
-    counts, rows = [len(burst.noise) for burst in bursts], None
+        for doubt in _one_position(link, found.frequency[0], sought[1] and bits is None):
+            warnings.warn(f"{variables.source}: {doubt}", MisfitWarning, stacklevel=3)
+
+    # What the user has said of the frames counts for more than a faded one's silence.
+    wanted, counts = None, [len(burst.noise) for burst in bursts]
     few_missing = spare < FAINT or whole - len(numbers) < FEWEST_DROPPED
-    unbroken = not signal.survey[1] and not (variables.samples and variables.samples.breaks)
-    on_grid = np.abs(found.start - origin.start - numbers * period).max() < 1
-    if (
-        on_grid
-        and unbroken
-        and not left_over
-        and (few_missing if bits is None else len(bits) == whole)
-    ):
-        found, counts = _filled(found, numbers, np.arange(len(plain.start)), period), [int(whole)]
-    elif len(bursts) == 1 and (cutting.frames or not find_start):
-        first = 0 if not find_start else numbers[0]
-        last = first + cutting.frames if cutting.frames else numbers[-1] + 1
-        found, counts = _filled(found, numbers, np.arange(first, last), period), [last - first]
-    elif bits is not None and len(bits) != len(numbers[: cutting.frames]):
-        rows = rows_for(np.concatenate([burst.bits for burst in bursts])[: cutting.frames], bits)
-    found = found.part(slice(cutting.frames))
-    _check_length(variables, judge.signal, found, period, cutting)
-    told = told_of(variables, link, judge, bursts, found, counts, known, bits is not None)
-    if rows is not None and bits is not None:
+    in_a_row = np.abs(found.start - on_grid.start).max() < 1
+    if whole and in_a_row and (few_missing if bits is None else len(bits) == whole):
+        wanted = np.arange(whole)
+    elif len(bursts) == 1 and (limit or not sought[0]):
+        first = numbers[0] * sought[0]
+        wanted = np.arange(first, first + limit if limit else numbers[-1] + 1)
+    nearest, further = np.arange(len(numbers))[:limit], 0
+    if wanted is not None:
+        nearest = np.searchsorted(numbers, wanted[:limit]).clip(0, len(numbers) - 1)
+        further, counts = wanted[:limit] - numbers[nearest], [len(nearest)]
+    found = found.part(nearest).later(further * period)
+    _check_length(variables, signal, found, period, reading.cutting)
+
+    told = told_of(variables, link, judge, bursts, found, counts, sought)
+    # What nafdm-transmit wrote is played in a loop, so the same number says nothing of the order.
+    in_doubt = bits is not None and (len(bits) != len(nearest) or variables.named_file("bits"))
+    if bits is not None and in_doubt and (rows := rows_for(every.bits, bits)) is not None:
+        rows = (rows[nearest] + further) % len(bits)
         variables = variables._replace(arrays=variables.arrays | {"bits": bits[rows].ravel()})
-        told = told.with_sentence(
-            f"Each of the {len(rows):,} frames is set against the likest of {len(bits):,} sent."
-        )
-    located = _located(reading, variables, judge.signal, found, period, judge.size)
+        if not np.array_equal(rows, np.arange(len(bits))):
+            told = told.with_sentence(
+                f"Set the {len(rows):,} frames against those of the {len(bits):,} sent that they "
+                f"resemble, the first being number {rows[0]} (from 0)."
+            )
+    located = _located(reading, variables, signal, found, period, judge.size)
     return Alignment(located, variables, judge.link, judge.lender, told)
+
+
+def _whole_frames(signal: Signal, origin: Line, period: int) -> int:
+    """The number of frames if they would fill the vector, as a simulation's do; else 0."""
+    count, left_over = divmod(len(signal.samples) - round(origin.start), period)
+    return 0 if left_over or signal.oversampling != 1 else count
 
 
 def _vector(variables: Variables, link: Link) -> MappedFrames | None:
@@ -233,12 +254,6 @@ def _fits_as_well(judge: Judge, found: Places, given: Places) -> bool:
     return bool(gains.mean() < 2 * ALIKE + min(gains.std() / len(some) ** 0.5, CLEARLY))
 
 
-def _filled(found: Places, numbers: np.ndarray, wanted: np.ndarray, period: int) -> Places:
-    """The places of the ``wanted`` frames, each from the found one that is next in number."""
-    nearest = np.searchsorted(numbers, wanted).clip(0, len(numbers) - 1)
-    return found.part(nearest).later((wanted - numbers[nearest]) * period)
-
-
 def _one_position(link: Link, frequency: float, in_doubt: bool) -> list[str]:
     """A warning if the offset looks like the usual slip of the pilot by one position."""
     waveform, pilot = link.waveform, link.pilot
@@ -260,8 +275,6 @@ def _under_other_keys(given: Alignment) -> float:
     Some keys always suit noise a little better than others, so it is 0 unless they show frames.
     """
     reading, variables, link, detector, _ = given
-    if reading.cutting.oversampling != 1:
-        return 0
     with warnings.catch_warnings(action="ignore"):
         try:
             few = reading.recording(variables, link, channel=False).spread_over(2 * FRAMES_COMPARED)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from itertools import pairwise
+from itertools import islice, pairwise
 
 import numpy as np
 from scipy import ndimage
@@ -24,6 +24,8 @@ from nafdm_torch.recordings.tracking import (
 STRETCH, LENGTHS = 16, (1, 2, 4, 8, 16)
 # The places that are tried in each round, and the failures after which a stretch is given up.
 ROUNDS, MOST_FAILURES = (10, 48), 3
+# After so many failures in a row, only a place that stands out from the others is improved.
+PATIENCE = 2
 # In standard deviations of what noise gives: worth a try, where there is a signal and where not.
 PROMISING, STRIKING = 3.5, 6.5
 # A signal is this far above the quietest block, which is itself below the noise.
@@ -55,7 +57,7 @@ class Search:
         self.aliases = self.match.aliases() / [[1], [judge.size]]
         self.floor = judge.signal.survey[0]
         self.last: Lock | None = None
-        self.has_tried = False
+        self.has_tried, self.failures = False, 0
 
     def bursts(self, between: Interval, enough: int | None = None) -> Iterator[Burst]:
         """Those between two times as they are found, until ``enough`` of the first frames are."""
@@ -91,7 +93,7 @@ class Search:
         base = self._base(first, count)
         samples = self._samples(base, count)
         # Until a burst shows what is noise, the quietest block may be one of frames.
-        least = np.where(self._is_loud(samples[0], count), PROMISING, math.inf)
+        least = np.where(is_loud := self._is_loud(samples[0], count), PROMISING, math.inf)
         if self.last is None:
             least = np.minimum(least, STRIKING if self.has_tried else 0)
         if np.isinf(least).all():
@@ -105,8 +107,10 @@ class Search:
             row, at = np.unravel_index(worth.argmax(), worth.shape)
             focus = slice(max(at - self.period // 2, 0), at + lengths[row, at] * self.period)
             runs = np.where(np.isfinite(least), runs, 0)
-            insists, self.has_tried = worth[row, at] > STRIKING or not self.has_tried, True
-            for guesses in self._guesses(base, scores, runs, lengths, focus):
+            insists = not self.has_tried or (worth[row, at] > STRIKING and self.failures < PATIENCE)
+            rounds = len(ROUNDS) if insists or is_loud[at] else 1
+            self.has_tried, self.failures = True, self.failures + 1
+            for guesses in islice(self._guesses(base, scores, runs, lengths, focus), rounds):
                 lock = acquired(self.judge, guesses, self._freedom, insists)
                 if lock is not None and (burst := self._burst(lock, between)) is not None:
                     return burst
@@ -185,7 +189,7 @@ class Search:
         levels = lock.noise, float(np.median(lock.verdict.power[lock.frames]))
         if (burst := followed(lock.judge, line, levels, between, self.steers)) is None:
             return None
-        self.judge, self.last, self.start = lock.judge, lock, None
+        self.judge, self.last, self.start, self.failures = lock.judge, lock, None, 0
         self.floor = min(self.floor, lock.noise * SILENT / LOUD)
         own = lock.line
         return burst._replace(
@@ -193,7 +197,7 @@ class Search:
         )
 
     def completed(self, bursts: list[Burst], between: Interval) -> list[Burst]:
-        """In order, without frames that lie over better ones, and with doubtful ones at the ends."""
+        """In order, without frames that lie over better ones, and with doubtful last ones."""
         bursts = sorted(bursts, key=lambda burst: burst.places.start[0])
         for place in range(len(bursts) - 1):
             one, other = bursts[place : place + 2]
@@ -208,9 +212,9 @@ class Search:
             later = bursts[place + 1 :][:1]
             end = later[0].places.start[0] + self._overlap if later else between[1] + SLACK
             while self._end(burst) + self.period <= end and (more := self._next(burst, 1)):
-                burst = burst.followed_by(more)
+                burst = Burst.joined([burst, more])
             while burst.places.start[0] - self.period >= begin and (more := self._next(burst, -1)):
-                burst = more.followed_by(burst)
+                burst = Burst.joined([more, burst])
             bursts[place] = burst
         return bursts
 

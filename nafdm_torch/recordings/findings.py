@@ -11,7 +11,6 @@ import numpy as np
 from nafdm_torch.errors import MisfitWarning
 from nafdm_torch.link import Link
 from nafdm_torch.recordings.judge import Judge
-from nafdm_torch.recordings.pilot_hints import bins_a_spacing
 from nafdm_torch.recordings.reading import Variables
 from nafdm_torch.recordings.resampling import Places, Signal
 from nafdm_torch.recordings.tracking import MOST_LEFT, Burst
@@ -53,26 +52,29 @@ def told_of(
     bursts: list[Burst],
     places: Places,
     counts: list[int],
-    known: tuple[float | None, float | None],
-    has_bits: bool,
+    sought: tuple[bool, bool],
 ) -> Findings:
-    """For the ``places`` that are read, of which so many belong to each burst. It warns too."""
-    signal, unit = judge.signal, judge.size / bins_a_spacing(link.waveform)
+    """For the ``places`` that are read, of which so many belong to each burst. It warns too.
+
+    ``sought`` says whether the start and the offset were.
+    """
+    signal, unit = judge.signal, judge.size / link.waveform.spacing_in_bins
     starts, offsets = places.start * signal.oversampling, np.round(places.frequency * unit, 3) + 0.0
     numbers = np.repeat(np.arange(len(counts)), counts)[: len(starts)]
-    facts = [f"the first frame at sample {starts[0]:.0f}"] * (known[0] is None)
+    facts = [f"the first frame at sample {starts[0]:.0f}"] * sought[0]
     words = "bins" if unit == judge.size else "subcarrier spacings"
-    facts += [f"a carrier offset of {offsets[0]:g} {words}"] * (known[1] is None)
+    facts += [f"a carrier offset of {offsets[0]:g} {words}"] * sought[1]
     period, noise = judge.period * signal.oversampling, np.median(bursts[0].noise)
     left_out = _left_out(signal, starts, period, float(noise))
     told = [f"Found {', and '.join(facts)}."]
     if numbers[-1]:
         firsts = np.flatnonzero(np.diff(numbers, prepend=-1))
-        each = [f"{counts[numbers[at]]} from {starts[at]:.0f} at {offsets[at]:g}" for at in firsts]
-        told.append(
-            f"There are {len(each):,} bursts, with so many frames: {_listed(each)} {words}."
-        )
-    told += _corrections(link, judge, places, np.median(bursts[0].noise))
+        each = [
+            f"{(numbers == numbers[at]).sum()} frames from {starts[at]:.0f} at {offsets[at]:g} {words}"
+            for at in firsts[:MOST_LISTED]
+        ]
+        told.append(f"There are {len(firsts):,} bursts: {_listed(each, len(firsts))}.")
+    told += _corrections(link, judge, places, float(noise))
     if len(left_out):
         each = [
             f"{first:.0f} to {end - 1:.0f} ({'a signal' if level > MOST_LEFT else 'quiet'})"
@@ -84,7 +86,7 @@ def told_of(
         told.append(f"Left out {total:,.0f} samples that are in no frame: {_listed(each)}.")
     if breaks := variables.samples.breaks if variables.samples else ():
         told.append(f"The recording breaks before sample {_listed([*map(str, breaks)])}.")
-    for doubt in _doubts(signal, bursts, unit, has_bits):
+    for doubt in _doubts(signal, bursts, unit, "bits" in variables.arrays):
         warnings.warn(f"{variables.source}: {doubt}", MisfitWarning, stacklevel=3)
     by_frame = {"frame_start": starts, "frame_carrier_offset": offsets, "frame_burst": numbers}
     written = {"start": float(round(starts[0])), "carrier_offset": float(offsets[0])}
@@ -155,8 +157,8 @@ def _level(signal: Signal, first: float, end: float) -> float:
     return float(values.var(0).mean()) if len(values) else 0.0
 
 
-def _listed(items: list[str]) -> str:
-    more = len(items) - MOST_LISTED
+def _listed(items: list[str], count: int = 0) -> str:
+    more = (count or len(items)) - MOST_LISTED
     return ", ".join(items[:MOST_LISTED]) + f", and {more:,} more" * (more > 0)
 
 

@@ -182,7 +182,7 @@ class Judge:
 
     @cached_property
     def _tones(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Some instants of a frame, Dopplers to a little beyond the bound, and their tones there."""
+        """Some instants of a frame, Dopplers to just beyond the bound, and their tones there."""
         reach = self.spread.max_doppler + 0.5
         kept = self.link.waveform.without_prefixes(torch.ones(self.size)).nonzero()[:, 0].numpy()
         instants = kept[:: max(1, int(len(kept) / (16 * (reach + 1))))]

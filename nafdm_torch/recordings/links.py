@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 from nafdm_torch.channels import Antennas, DoublySelectiveChannel, Pulse
@@ -76,10 +75,7 @@ def is_described_whole(link: Mapping[str, Any]) -> bool:
 
 def stored_beside(variables: Variables) -> StoredDetector | None:
     """The weights that ``nafdm-transmit`` wrote, unless they name classes of the user's."""
-    if (name := (variables.link or {}).get("weights")) is None:
-        return None
-    path = variables.folder / Path(str(name)).name
-    if not path.is_file():
+    if (path := variables.named_file("weights")) is None:
         return None
     stored = StoredDetector.read(path)
     parts = [stored.detector, stored.trained_for, stored.parts, variables.link]

@@ -17,7 +17,7 @@ from nafdm_torch.errors import InputError
 from nafdm_torch.link import Link
 from nafdm_torch.pilots import EmbeddedPilot, Framing
 from nafdm_torch.receivers import Receiver
-from nafdm_torch.waveforms import OFDM, Waveform
+from nafdm_torch.waveforms import OFDM
 from nafdm_torch.waveforms.fourier import phasor
 from nafdm_torch.waveforms.ici import squared_magnitude
 
@@ -64,12 +64,6 @@ def turned(frames: Tensor, bins: float) -> Tensor:
     """Moved up in frequency."""
     time = torch.arange(frames.shape[-1], dtype=torch.float64, device=frames.device)
     return frames * phasor(bins * time / frames.shape[-1])
-
-
-def bins_a_spacing(waveform: Waveform) -> float:
-    """A bin is a cycle a frame. The subcarriers of a slot of OFDM are many of those apart."""
-    slots = waveform.prefixed_slots
-    return waveform.num_samples / slots.body if slots and not waveform.delay_doppler_grid() else 1
 
 
 def symmetry(link: Link) -> int:

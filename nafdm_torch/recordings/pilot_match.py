@@ -68,7 +68,7 @@ class PilotMatch:
         return np.roll(fft.irfft(total, count), self.period // 2, -1)[:, :length]
 
     def _features(self, samples: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-        """The correlation's power over the usual one, and its logarithm: ``[2, offsets, length]``."""
+        """The correlation's relative power, and its logarithm: ``[2, offsets, length]``."""
         samples = samples / max(np.abs(samples).max(), 1e-300)
         samples = np.pad(samples, ((0, 0), (0, self.period)))[:, self.period - self.size :]
         length = samples.shape[1] - self.size

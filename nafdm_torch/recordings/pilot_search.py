@@ -78,7 +78,7 @@ def pilot_problem(
     def listed(keys: Keys) -> str:
         if "carrier_offset" in keys and carrier_offset is not None:
             total = keys["carrier_offset"] + carrier_offset
-            keys = keys | {"carrier_offset": total / hints.bins_a_spacing(link.waveform)}
+            keys = keys | {"carrier_offset": total / link.waveform.spacing_in_bins}
         elif "carrier_offset" in keys:
             rest = listed({key: value for key, value in keys.items() if key != "carrier_offset"})
             turn = f"exp(-j 2 pi b n / N) with b = {keys['carrier_offset']:g}"

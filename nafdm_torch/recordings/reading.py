@@ -63,6 +63,17 @@ class Variables(NamedTuple):
         link = self.link or {}
         return bool(link.get("csi", {}).get("kappa") or link.keys() & set(Hardware._fields))
 
+    def named_file(self, key: str) -> Path | None:
+        """The ``"bits"`` or the ``"weights"`` that ``nafdm-transmit`` wrote, if they are there."""
+        name = (self.link or {}).get(key)
+        path = self.folder / Path(str(name)).name
+        return path if name is not None and path.is_file() else None
+
+    def with_sent_bits(self) -> "Variables":
+        if "bits" in self.arrays or (path := self.named_file("bits")) is None:
+            return self
+        return self._replace(arrays=self.arrays | read_arrays(path, ["bits"])[0])
+
     def needed(self, channel: bool) -> dict[str, np.ndarray]:
         """The arrays for a detector, or without ``channel`` for a receiver."""
         arrays, needed = self.arrays, ["received"]
@@ -105,12 +116,6 @@ def read_variables(source: Any, raw_type: str | None = None, beside: Any = None)
     if samples and samples.sent is not None:
         link = _exported_link(source, np.array(json.dumps(samples.sent)), sigmf.SENT)
     folder = (beside if beside is not None and not (samples and samples.sent) else source).parent
-    if (
-        link
-        and "bits" not in arrays
-        and (sent := folder / Path(str(link.get("bits"))).name).is_file()
-    ):
-        arrays |= read_arrays(sent, ["bits"])[0]
     if "gains" in arrays and "taps" in arrays and arrays["taps"].size == 1:
         del arrays["taps"]
     if "taps" in arrays and "gains" in arrays:
@@ -208,14 +213,10 @@ class Reading:
         """Under our convention and at unit scale, with a warning if the frames do not fit."""
         arrays, source = variables.needed(channel), variables.source
         if self.convention.domain == "symbols" and link.waveform.prefixed_slots:
-            # Such frames have fewer symbols than samples, so they are put into time as they are cut.
-            cutting, in_time = (
-                SlotSymbols(**vars(self.cutting)),
-                replace(self.convention, domain="time"),
-            )
-            return replace(self, cutting=cutting, convention=in_time).recording(
-                variables, link, channel
-            )
+            # They have fewer symbols than samples, so they are put into time as they are cut.
+            in_time = replace(self.convention, domain="time")
+            reading = replace(self, cutting=SlotSymbols(**vars(self.cutting)), convention=in_time)
+            return reading.recording(variables, link, channel)
         try:
             given = self._as_written(arrays, variables, link).without_offset(self.carrier_offset)
             given = replace(given, pulse=self._pulse_for(given)).at_unit_scale()

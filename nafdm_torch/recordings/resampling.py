@@ -61,7 +61,7 @@ def tail_of(rolloff: float) -> int:
 def shaped(
     symbols: np.ndarray, first: float, count: int, rate: float, rolloff: float
 ) -> np.ndarray:
-    """``count`` samples of ``[length, T]`` behind the pulse, ``rate`` a symbol from ``first`` on."""
+    """``count`` samples of ``[length, T]`` in pulses, ``rate`` a symbol from ``first`` on."""
     if rate == 1:
         return symbols[round(first) :][:count]
     length = fft.next_fast_len(len(symbols) + tail_of(rolloff))
@@ -163,7 +163,7 @@ class Signal:
 
     @cached_property
     def survey(self) -> tuple[float, list[tuple[int, int]]]:
-        """The level of the quietest block that is not silent, and the runs of samples that are no numbers."""
+        """The least level of any block that is not silent, and the runs of NaN samples."""
         floor, runs = math.inf, list[tuple[int, int]]()
         for first in range(0, len(self.samples), SAMPLES_AT_ONCE):
             levels = self._blocks(first, first + SAMPLES_AT_ONCE).var(1).mean(-1)

@@ -92,10 +92,11 @@ class Burst(NamedTuple):
         columns: Any = (column[frames] for column in self[1:-1])
         return Burst(self.places.part(frames), *columns)._replace(twins=self.twins)
 
-    def followed_by(self, other: "Burst") -> "Burst":
-        columns: Any = map(np.concatenate, zip(self[1:-1], other[1:-1], strict=True))
-        joined = Burst(Places.joined([self.places, other.places]), *columns)
-        return joined._replace(twins=self.twins or other.twins)
+    @classmethod
+    def joined(cls, parts: list["Burst"]) -> "Burst":
+        columns: Any = map(np.concatenate, zip(*(part[1:-1] for part in parts), strict=True))
+        whole = cls(Places.joined([part.places for part in parts]), *columns)
+        return whole._replace(twins=max(part.twins for part in parts))
 
 
 def is_faint_frame(verdict: Verdict, noise: float, power: float) -> np.ndarray:

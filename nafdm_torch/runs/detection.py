@@ -1,5 +1,7 @@
 """Running a detector over a recording, piece by piece, and summing its answers up."""
 
+import copy
+import math
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -15,7 +17,7 @@ from nafdm_torch.errors import MisfitWarning
 from nafdm_torch.frames import Frames
 from nafdm_torch.link import Link
 from nafdm_torch.progress import progress_bar
-from nafdm_torch.receivers import Receiver
+from nafdm_torch.receivers import Compensator, Receiver
 from nafdm_torch.receivers.adapter import Adapter
 from nafdm_torch.receivers.stage import stage_for
 from nafdm_torch.recordings import Convention, Recording, confidence, estimates
@@ -23,6 +25,9 @@ from nafdm_torch.recordings.layout import TAP_VALUES_AT_ONCE
 from nafdm_torch.recordings.trust import TRUSTED
 from nafdm_torch.simulation import Tally
 from nafdm_torch.state import evaluating
+
+# A training holds its frames in memory.
+ADAPTED_SAMPLES = 2**20
 
 
 def detect_recording(
@@ -99,6 +104,30 @@ def estimate_recording(
     if problem:
         warnings.warn(problem, MisfitWarning, stacklevel=2)
     return written, summary
+
+
+def adapted(
+    detector: nn.Module, link: Link, recording: Recording, noise_given: bool, steps: int | None
+) -> nn.Module:
+    """A copy, with a compensator that has learned from its decisions on some of the frames."""
+    from nafdm_torch.runs.training import train
+
+    # The link goes with it, so that both still share one transmitter.
+    detector, link = copy.deepcopy((detector, link))
+    if stage_for("compensation", detector) is None:
+        detector = Compensator(link, detector).to(link.waveform.device)
+    few = recording.spread_over(max(2, ADAPTED_SAMPLES // math.prod(link.received_shape)))
+    unknown: Any = None
+    if few.channel:
+        received, channel, noise_var = few.observation(torch.complex64)
+        data = Frames(unknown, unknown, received, link.waveform.behind_prefix(channel), noise_var)
+    else:
+        received, noise_var, _ = few.tensors(torch.device("cpu"))
+        scale = received.abs().square().mean().clamp_min(1e-300)
+        noise_var = (noise_var / scale).float() if noise_given else unknown
+        data = Frames(unknown, unknown, (received / scale.sqrt()).cfloat(), unknown, noise_var)
+    train(link, detector, steps=steps, data=data, labels="decisions")
+    return detector.eval()
 
 
 def equalised(few: Recording, link: Link, receiver: nn.Module) -> np.ndarray:

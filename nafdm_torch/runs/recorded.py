@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from nafdm_torch import checks
 from nafdm_torch.channels import Channel, Pulse
 from nafdm_torch.description import accepted_options
-from nafdm_torch.errors import InputError, section
+from nafdm_torch.errors import InputError, no_effect, section
 from nafdm_torch.files.arrays import MAT_5_BYTES, Format, format_for, write_arrays
 from nafdm_torch.link import Link
 from nafdm_torch.receivers import Receiver
@@ -22,9 +22,8 @@ from nafdm_torch.recordings import VARIABLES, Convention, Cutting, Reading, Reco
 from nafdm_torch.recordings.alignment import Alignment, align
 from nafdm_torch.recordings.cutting import MappedFrames
 from nafdm_torch.recordings.findings import Findings
-from nafdm_torch.recordings.pilot_hints import bins_a_spacing
 from nafdm_torch.recordings.reading import Variables, read_variables, refuse_clashes
-from nafdm_torch.runs.detection import detect_recording, equalised, estimate_recording
+from nafdm_torch.runs.detection import adapted, detect_recording, equalised, estimate_recording
 
 File = str | os.PathLike[str] | None
 Part = TypeVar("Part")
@@ -42,6 +41,7 @@ class Detected:
         summary: A line that sums them up.
         told: What was worked out about the input, in sentences.
         path: Of the output file, if one was written; likewise the ``picture``.
+        detector: What gave the answer, with any stages that were put round it or trained.
     """
 
     bits: Tensor
@@ -52,6 +52,7 @@ class Detected:
     told: tuple[str, ...]
     path: Path | None
     picture: Path | None = None
+    detector: nn.Module | None = None
 
 
 def detect(
@@ -64,6 +65,8 @@ def detect(
     output_dir: File = None,
     overwrite: bool = False,
     picture: bool = True,
+    adapt: bool = False,
+    adapt_steps: int | None = None,
     frame_axis: str | None = None,
     samples: Mapping[str, Any] | None = None,
     carrier_offset: float | None = None,
@@ -86,6 +89,9 @@ def detect(
         output_dir: Gets ``output``, or else a file that is named after the input.
         overwrite: Replace that file.
         picture: Draw what a search of a long vector found, as a .png file beside it.
+        adapt: First train a compensator on the frames' own decisions, and never on true bits. A
+            detector without one gets one. Yours stays as it is; the answer has the trained copy.
+        adapt_steps: Of that training. None is the compensator's recipe.
         frame_axis: ``"rows"`` or ``"columns"``, where the shapes leave it open.
         samples: How to cut a long vector: ``type``, ``start``, ``frames``, ``prefix``,
             ``oversampling`` and ``rolloff``.
@@ -109,7 +115,11 @@ def detect(
         given = read_variables(input, raw_type(samples), arrays or variables)
     cutting = from_keys("samples", _with_pulse_of(given, samples), Cutting)
     target = output_file(given, variables, output, output_dir, overwrite)
-    picture = checks.flag("picture", picture)
+    picture, adapt = checks.flag("picture", picture), checks.flag("adapt", adapt)
+    if adapt_steps is not None:
+        adapt_steps = checks.whole_number("adapt_steps", adapt_steps, 1)
+        if not adapt:
+            no_effect("adapt_steps", "without adapt=true")
     refuse_clashes(given, link.describe())
 
     if stage_for("passes", detector):
@@ -124,8 +134,8 @@ def detect(
     if unit_power is None and link.pilot and link.pilot.counts_symbols(each_stream):
         unit_power = "data"
     spacings = checks.real_number("carrier_offset", 0 if carrier_offset is None else carrier_offset)
-    offset = spacings * bins_a_spacing(link.waveform)
-    distorted = stage_for("compensation", detector) is not None
+    offset = spacings * link.waveform.spacing_in_bins
+    distorted = adapt or stage_for("compensation", detector) is not None
     reading = Reading(
         frame_axis, convention, pulse, cutting, offset, unit_power, distorted=distorted
     )
@@ -138,9 +148,11 @@ def detect(
         for sentence in told:
             say(sentence)
 
+    noise_given = "noise_var" in given.arrays
+    if adapt:
+        detector = adapted(detector, link, recording, noise_given, adapt_steps)
     if estimates:
-        noise_given = "noise_var" in given.arrays
-        offset = found.written.get("carrier_offset", spacings) * bins_a_spacing(link.waveform)
+        offset = found.written.get("carrier_offset", spacings) * link.waveform.spacing_in_bins
         written, summary = estimate_recording(
             recording, detector, link, convention, noise_given, offset, found.by_frame
         )
@@ -156,7 +168,9 @@ def detect(
         )
     main = (torch.from_numpy(written[name]) for name in ("bits", "logits", "symbols"))
     bits, logits, symbols = (part.T if recording.in_columns else part for part in main)
-    return Detected(bits, logits, symbols, written, summary, told, target and target[0], drawn)
+    return Detected(
+        bits, logits, symbols, written, summary, told, target and target[0], drawn, detector
+    )
 
 
 def _draw(
