@@ -38,7 +38,7 @@ def detected(link: nt.Link, path: Path, **keys: Any) -> Any:
 def timed(link: nt.Link, path: Path) -> tuple[Any, float, float]:
     """The answer, and the processor's seconds in the front end and in the receiver.
 
-    Resampling counts for the front end wherever it happens. The checks that follow count for neither.
+    Resampling counts for the front end wherever it is done, and the last checks for neither.
     """
     spent, inside = Counter[str](), list[str]()
 

@@ -1,5 +1,7 @@
 """``nafdm-transmit``."""
 
+from typing import Any
+
 from nafdm_torch.cli.app import Config, run_command
 from nafdm_torch.cli.configs import ConfigCatalog
 from nafdm_torch.cli.effects import typed_keys
@@ -30,7 +32,7 @@ def transmit(config: Config, _: ConfigCatalog) -> None:
     pilot, antennas = build.build_pilot(config), build.build_section(config, "antennas", Antennas)
     with_weights = config | {"detector": {"weights": config["weights"]}}
     waveform, qam = build_transmitter(with_weights, None, pilot, antennas.transmit)
-    detector = config["weights"] and innermost(load_detector(config["weights"]))
+    detector: Any = config["weights"] and innermost(load_detector(config["weights"]))
     typed = {key.partition(".")[0] for key in typed_keys()}
     if detector and not typed & {"waveform", "precoder", "modulation", "experiment"}:
         waveform, qam = with_fixed_chirps(detector.waveform), detector.constellation

@@ -57,7 +57,12 @@ def unexplained(link: Link, received: Tensor, found: Detection) -> Tensor:
 
 
 def problem(
-    outcome: Outcome, overconfident: str, link: Link, receiver: Receiver, carrier_offset: float
+    outcome: Outcome,
+    overconfident: str,
+    link: Link,
+    receiver: Receiver,
+    carrier_offset: float,
+    leaves_only_noise: bool = False,
 ) -> str:
     """What to tell the user, given what the BER says; empty if the frames fit."""
     recording = outcome.recording
@@ -66,6 +71,8 @@ def problem(
         if other := labels_problem(link.constellation, outcome.symbols[few], recording.bits[few]):
             return other
     sign = "; ".join(filter(None, [_misfit(outcome, link, receiver), overconfident]))
+    if leaves_only_noise and not sign:
+        return ""  # No other pilot could leave less.
     # An estimated noise variance holds the misfit too, and would blunt a receiver that fits.
     lowered = replace(recording, noise_var=recording.noise_var / (1 if outcome.noise_given else 4))
     found = pilot_problem(lowered, link, receiver, carrier_offset, suspected=bool(sign))

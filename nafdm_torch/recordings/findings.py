@@ -16,6 +16,8 @@ from nafdm_torch.recordings.resampling import Places, Signal
 from nafdm_torch.recordings.tracking import MOST_LEFT, Burst
 
 MOST_LISTED, LEVELS = 4, 1500
+# Two noise levels are the same if their logarithms differ by no more.
+SAME_LEVEL = 0.25
 
 
 class Findings(NamedTuple):
@@ -25,6 +27,7 @@ class Findings(NamedTuple):
         written: Variables for the output, as they are; and ``by_frame`` those that are ``[F, 1]``.
         signal: What was searched.
         period: The samples of the file that a frame takes.
+        leaves_only_noise: Whether the bits leave of the frames just what the quietest gap holds.
     """
 
     told: tuple[str, ...] = ()
@@ -32,6 +35,7 @@ class Findings(NamedTuple):
     by_frame: Mapping[str, np.ndarray] = MappingProxyType({})
     signal: Signal | None = None
     period: float = 0
+    leaves_only_noise: bool = False
 
     def with_sentence(self, sentence: str) -> "Findings":
         return self._replace(told=(*self.told, sentence))
@@ -64,16 +68,18 @@ def told_of(
     facts = [f"the first frame at sample {starts[0]:.0f}"] * sought[0]
     words = "bins" if unit == judge.size else "subcarrier spacings"
     facts += [f"a carrier offset of {offsets[0]:g} {words}"] * sought[1]
-    period, noise = judge.period * signal.oversampling, np.median(bursts[0].noise)
+    period, noise = judge.period * signal.oversampling, np.median(Burst.joined(bursts).noise)
     left_out = _left_out(signal, starts, period, float(noise))
     told = [f"Found {', and '.join(facts)}."]
     if numbers[-1]:
         firsts = np.flatnonzero(np.diff(numbers, prepend=-1))
         each = [
-            f"{(numbers == numbers[at]).sum()} frames from {starts[at]:.0f} at {offsets[at]:g} {words}"
+            f"{np.sum(numbers == numbers[at])} frames from {starts[at]:.0f} at {offsets[at]:g}"
             for at in firsts[:MOST_LISTED]
         ]
-        told.append(f"There are {len(firsts):,} bursts: {_listed(each, len(firsts))}.")
+        told.append(
+            f"There are {len(firsts):,} bursts, with offsets in {words}: {_listed(each, len(firsts))}."
+        )
     told += _corrections(link, judge, places, float(noise))
     if len(left_out):
         each = [
@@ -96,6 +102,7 @@ def told_of(
         {name: values[:, None].astype(float) for name, values in by_frame.items()},
         signal,
         period,
+        bool(abs(math.log(max(left_out[:, 2].min(initial=math.inf), 1e-300))) < SAME_LEVEL),
     )
 
 

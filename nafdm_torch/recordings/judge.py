@@ -168,7 +168,7 @@ class Judge:
         """The strongest tone of each tap, and then that of the rest, if a frame can part them."""
         instants, dopplers, tones = self._tones
         left = verdict.channel.taps[..., instants].flatten(1, -2).numpy(force=True)
-        delays, rows = np.resize(verdict.channel.delays, left.shape[:2]), []
+        delays, rows = np.resize(verdict.channel.delays, left.shape[:2]), list[np.ndarray]()
         for _ in range(1 + (self.spread.max_doppler >= 0.5)):
             best = np.abs(left @ tones.conj().T).argmax(-1)
             gains = (left * tones[best].conj()).mean(-1)

@@ -40,7 +40,8 @@ def recorded_link(
             warnings.warn(f"{variables.source}: {problem} {which}", SettingWarning, stacklevel=2)
         return link
     try:
-        sent = map(stored.transmitter.rebuilt, PARTS) if stored else described_parts(exported)
+        rebuilt = stored and [stored.transmitter.rebuilt(part) for part in PARTS]
+        sent = (rebuilt[0], rebuilt[1]) if rebuilt else described_parts(exported)
         link = described_link(*sent, exported.get("pilot"), antennas=exported.get("antennas"))
     except (ValueError, TypeError, KeyError) as error:
         raise InputError(f"{variables.source}: link is damaged ({error}); remove it") from error

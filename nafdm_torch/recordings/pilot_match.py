@@ -105,8 +105,8 @@ def _behind_paths(link: Link, period: int, random: np.random.Generator) -> np.nd
     waveform, (delays, doppler) = link.waveform, link.framing.spread
     shape = (PATTERN_FRAMES, link.frame_bits)
     bits = torch.randint(2, shape, generator=generator_for(Stream.ANALYSIS, 0))
-    frames = waveform.add_prefix(link.modulate(bits.to(waveform.device), torch.complex64))
-    frames = frames.reshape(PATTERN_FRAMES, -1, frames.shape[-1]).cpu().numpy()
+    sent = waveform.add_prefix(link.modulate(bits.to(waveform.device), torch.complex64))
+    frames = sent.reshape(PATTERN_FRAMES, -1, sent.shape[-1]).cpu().numpy()
     time, received = np.arange(period) / waveform.num_samples, np.zeros((len(frames), period)) + 0j
     for frame, stream, _ in np.ndindex(*frames.shape[:2], PATTERN_PATHS):
         turn = np.exp(2j * np.pi * random.uniform(-doppler, doppler) * time)

@@ -3,7 +3,7 @@
 import copy
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -21,6 +21,7 @@ from nafdm_torch.receivers import Compensator, Receiver
 from nafdm_torch.receivers.adapter import Adapter
 from nafdm_torch.receivers.stage import stage_for
 from nafdm_torch.recordings import Convention, Recording, confidence, estimates
+from nafdm_torch.recordings.findings import Findings
 from nafdm_torch.recordings.layout import TAP_VALUES_AT_ONCE
 from nafdm_torch.recordings.trust import TRUSTED
 from nafdm_torch.simulation import Tally
@@ -56,13 +57,14 @@ def estimate_recording(
     convention: Convention,
     noise_given: bool,
     carrier_offset: float = 0.0,
-    by_frame: Mapping[str, np.ndarray] | None = None,
+    found: Findings | None = None,
 ) -> tuple[dict[str, Any], str]:
     """Likewise for frames without their channel. The paths are written under ``convention``.
 
-    ``by_frame`` has further variables ``[F, 1]`` for the output.
+    ``found`` is from the search for the frames, if there was one.
     """
     receiver: Receiver = stage_for("estimation", detector)
+    found = found or Findings()
     paths, table = [], np.empty((len(recording), 4))
     pairs = link.antennas.receive * link.antennas.transmit
     step = max(1, TAP_VALUES_AT_ONCE // (pairs * receiver.basis.size * len(receiver.basis.delays)))
@@ -84,7 +86,7 @@ def estimate_recording(
     ratios, trusted = table[:, 2:3] / table[:, 1:2].clip(1e-300), table[:, 3:] >= TRUSTED
     quality = {"frame_snr_db": 10 * np.log10(ratios.clip(1e-30)), "trusted": trusted.astype("u1")}
     written, summary = answers.summed_up(
-        **channel, noise_var=table[:, 1:2], **quality, **by_frame or {}
+        **channel, noise_var=table[:, 1:2], **quality, **found.by_frame
     )
     snr_db = 10 * np.log10(max(table[:, 2].sum(), 1e-300) / max(table[:, 1].sum(), 1e-300))
     summary += f"; estimated {np.count_nonzero(gains) / (len(gains) * pairs):.1f} paths a frame"
@@ -100,6 +102,7 @@ def estimate_recording(
             link,
             receiver,
             carrier_offset,
+            found.leaves_only_noise,
         )
     if problem:
         warnings.warn(problem, MisfitWarning, stacklevel=2)

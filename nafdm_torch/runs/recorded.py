@@ -154,7 +154,7 @@ def detect(
     if estimates:
         offset = found.written.get("carrier_offset", spacings) * link.waveform.spacing_in_bins
         written, summary = estimate_recording(
-            recording, detector, link, convention, noise_given, offset, found.by_frame
+            recording, detector, link, convention, noise_given, offset, found
         )
     else:
         written, summary = detect_recording(recording, detector, link, not given.misfits_by_design)

@@ -32,6 +32,7 @@ from nafdm_torch.state import evaluating
 from nafdm_torch.streams import Stream, generator_for
 
 FRAMES, OVERSAMPLING = 100, 2
+SENT_PARTS = ("waveform", "modulation", "pilot", "antennas")
 
 
 @dataclass(frozen=True)
@@ -92,15 +93,16 @@ def transmit(
     variables, weights = (meta.with_name(meta.stem + end) for end in ("_sent.npz", "_weights.pt"))
     _check_link(link)
     peak, gap = checks.positive_number("peak", peak, 1), checks.whole_number("gap", gap)
-    fields = {"core:datatype": kind + "_le" * (kind[2:] != "8"), "core:version": "1.2.0"}
+    fields: dict[str, Any] = {
+        "core:datatype": kind + "_le" * (kind[2:] != "8"),
+        "core:version": "1.2.0",
+    }
     if sample_rate_hz is not None:
-        fields["core:sample_rate"] = checks.positive_number("sample_rate_hz", sample_rate_hz)  # type: ignore[assignment]
+        fields["core:sample_rate"] = checks.positive_number("sample_rate_hz", sample_rate_hz)
     chosen = _bits(link, frames, bits, checks.seed(seed))
     burst = len(chosen) if burst is None else checks.whole_number("burst", burst, 1)
     described = link.describe()
-    sent = {
-        k: described[k] for k in ("waveform", "modulation", "pilot", "antennas") if k in described
-    }
+    sent = {key: value for key, value in described.items() if key in SENT_PARTS}
     sent |= {"samples": {"oversampling": rate, "rolloff": rolloff if rate > 1 else None}}
     sent |= {"bits": variables.name}
     if stores := detector is not None or not is_described_whole(sent):

@@ -242,3 +242,13 @@ def test_an_arrays_paths_are_estimated_from_its_pilots(run, transmit):
     paths = [torch.from_numpy(out[name].T) for name in ("gains", "delays", "dopplers")]
     assert paths[0].shape[:3] == (8, 2, transmit) and out["ber"] < 0.01
     assert frames.channel.squared_distance(nt.ArrayChannel.from_paths(*paths, 64)).mean() < 0.02
+
+
+def test_paths_whose_number_depends_on_the_reading_are_ambiguous_and_no_bare_error():
+    # Three paths for all frames at two antennas, or one path in each of three frames.
+    paths = {name: np.arange(6.0).reshape(2, 3) % 3 for name in ("gains", "delays", "dopplers")}
+    arrays, antennas = paths | {"received": np.ones((3, 2, SIZE), complex)}, nt.Antennas(2)
+    with pytest.raises(nt.InputError, match="frame_axis"):
+        Recording.from_arrays(arrays, WAVEFORM, QAM, antennas=antennas)
+    read = Recording.from_arrays(arrays, WAVEFORM, QAM, "rows", antennas=antennas)
+    assert np.array_equal(read.channel["delays"][2, 1, 0], [0, 1, 2])

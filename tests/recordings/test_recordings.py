@@ -1,7 +1,9 @@
 """Samples as radios and their tools save them give the bits that were sent."""
 
 import hashlib
+import io
 import json
+import tarfile
 import tracemalloc
 from pathlib import Path
 
@@ -53,6 +55,29 @@ def as_sigmf(name, datatype="ci16_le", values=None, annotation=None, **fields):
     recording.tofile(name)
 
 
+def as_archive(name, stems):
+    """The samples come in the reverse order of the metadata, and only those of f are right."""
+    text = json.dumps({"global": {"core:datatype": "cf32_le"}}).encode()
+    members = [(f"{stem}.sigmf-meta", b"\0\5\26\7" if "._" in stem else text) for stem in stems]
+    members += [(f"{s}.sigmf-data", (VECTOR * (s == "f")).tobytes()) for s in reversed(stems)]
+    with tarfile.open(name, "w") as archive:
+        for member, content in members:
+            entry = tarfile.TarInfo(f"folder/{member}")
+            entry.size = len(content)
+            archive.addfile(entry, io.BytesIO(content))
+
+
+def with_headers(name, starts, channels=1.0):
+    """Its whole numbers are written with a point."""
+    chunks = np.split(PAIRS.astype("<i2"), starts[1:])
+    Path("f.dat").write_bytes(b"".join(b"header!" + chunk.tobytes() for chunk in chunks) + b"end")
+    fields = {"datatype": "ci16_le", "dataset": "f.dat", "trailing_bytes": 3.0}
+    fields = {f"core:{key}": value for key, value in fields.items()}
+    captures = [{"core:sample_start": float(at), "core:header_bytes": 7.0} for at in starts]
+    metadata = {"global": fields | {"core:num_channels": channels}, "captures": captures}
+    Path(name).write_text(json.dumps(metadata))
+
+
 WRITERS = {
     "gnu.cfile": lambda name: VECTOR.tofile(name),
     "no_ending": lambda name: VECTOR.tofile(name),
@@ -67,6 +92,13 @@ WRITERS = {
     "unsigned.sigmf-meta": lambda name: as_sigmf(name, "cu8", (PAIRS + 128).astype("u1")),
     "packed.sigmf": as_sigmf,
     "packed.sigmf.gz": as_sigmf,
+    "packed.sigmf.zip": as_sigmf,
+    "mac.sigmf": lambda name: as_archive(name, ["._f", "f"]),
+    "header.sigmf-meta": lambda name: with_headers(name, [0]),
+    "headers.sigmf-meta": lambda name: with_headers(name, [0, 72, 216]),
+    "shorts.wav": lambda name: scipy.io.wavfile.write(name, 8000, PAIRS.astype("i2")),
+    "bytes.wav": lambda name: scipy.io.wavfile.write(name, 8000, (PAIRS + 128).astype("u1")),
+    "floats.WAV": lambda name: scipy.io.wavfile.write(name, 8000, PAIRS),
 }
 ARRAYS = {
     "rows": FRAMES,
@@ -162,8 +194,11 @@ def changed_sigmf(name):
         ("f.sigmf-meta", lambda name: as_sigmf(name, **{"core:num_channels": 2}), "2 channels"),
         ("f.sigmf-meta", lambda name: Path(name).write_text('{"global": {}}'), "f.sigmf-data"),
         ("f.sigmf-data", VECTOR.tofile, "f.sigmf-meta does not exist"),
+        ("f.sigmf", lambda name: as_archive(name, ["f", "g"]), r"2 recordings \(f, g\); unpack"),
+        ("f.sigmf-meta", lambda name: with_headers(name, [0], 2.0), "antennas.receive=2"),
+        ("f.sigmf-meta", lambda name: with_headers(name, [0], 1.5), "core:num_channels=1.5"),
         ("f.csv", lambda name: np.savetxt(name, PAIRS), "is text"),
-        ("f.wav", lambda name: scipy.io.wavfile.write(name, 8000, PAIRS), "WAV"),
+        ("f.wav", lambda name: scipy.io.wavfile.write(name, 8000, PAIRS[:, 0]), "WAV file of 1"),
         ("f.cfile", lambda name: Path(name).touch(), "is empty"),
         ("f.cfile", VECTOR[:70].tofile, "too few"),
         ("f.npy", lambda name: np.save(name, {"received": VECTOR}), "Python objects"),

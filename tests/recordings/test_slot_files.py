@@ -4,7 +4,10 @@ import re
 
 import numpy as np
 import pytest
-from support import read_rows
+import torch
+from support import read_rows, seeded
+
+import nafdm_torch as nt
 
 OTFS = "waveform=otfs", "waveform.num_subcarriers=128", "waveform.delay_bins=16"
 
@@ -55,3 +58,27 @@ def test_an_export_is_detected_to_the_errors_of_its_evaluation(run, link):
     said = run("detect", "input=f.mat", "detector=mmse")
     assert re.search(rf"12 frames, {row['bit_errors']} bit errors", said.out)
     assert "warning" not in said.err
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_slots_resource_grid_gives_the_logits_of_its_samples():
+    link = nt.Link(nt.OFDMSlot(16, 4, 4), nt.QAM(4))
+    frames, detector = link(6, 20.0, seeded()), nt.MMSE(link.waveform, link.constellation)
+    grid = np.fft.fft(frames.received.numpy().reshape(6, 4, 20)[..., 4:], norm="ortho")
+    known = {"channel": frames.channel, "noise_var": 0.01}
+    found = nt.detect(
+        link, detector, grid.reshape(6, 64), convention={"domain": "symbols"}, **known
+    )
+    direct = nt.detect(link, detector, frames.received, **known)
+    torch.testing.assert_close(found.logits, direct.logits, rtol=1e-3, atol=1e-2)
+    with pytest.raises(nt.InputError, match="needs the 64 symbols"):
+        nt.detect(link, detector, frames.received, convention={"domain": "symbols"}, **known)
+
+
+def test_a_slots_carrier_offset_counts_subcarrier_spacings():
+    link = nt.Link(nt.OFDMSlot(16, 4, 4), nt.QAM(4))
+    frames, detector = link(6, 20.0, seeded()), nt.MMSE(link.waveform, link.constellation)
+    known = {"channel": frames.channel, "noise_var": 0.01}
+    higher = frames.received.numpy() * np.exp(2j * np.pi * 0.3 * np.arange(80) / 16)
+    found = nt.detect(link, detector, higher, carrier_offset=0.3, **known)
+    assert torch.equal(found.bits, nt.detect(link, detector, frames.received, **known).bits)
