@@ -16,9 +16,8 @@ from nafdm_torch.recordings.echoes import allowing, echoes_beyond, extents
 from nafdm_torch.recordings.judge import Judge, Measured, Verdict
 from nafdm_torch.recordings.resampling import Places
 from nafdm_torch.recordings.tracking import Line
+from nafdm_torch.recordings.trust import PROVEN
 
-#: Frames are taken for found if they are likelier than noise by this many nats.
-FOUND = 30.0
 # The places that go on to a few frames, and those frames.
 SHORT_LIST, FEW = 8, 4
 # A place stands out by so many median deviations, and its bits are right with so many to spare.
@@ -51,7 +50,7 @@ class Lock(NamedTuple):
 
     @property
     def holds(self) -> bool:
-        return self.judge.nats(self.verdict.spare.clip(0)) > FOUND
+        return self.judge.nats(self.verdict.spare.clip(0)) > PROVEN
 
     @property
     def frames(self) -> np.ndarray:

@@ -20,7 +20,7 @@ from nafdm_torch.link import Link
 from nafdm_torch.pilots import EmbeddedPilot
 from nafdm_torch.receivers import Receiver
 from nafdm_torch.receivers.stage import innermost, stage_for
-from nafdm_torch.recordings.acquisition import ALIKE, CLEARLY, FOUND
+from nafdm_torch.recordings.acquisition import ALIKE, CLEARLY
 from nafdm_torch.recordings.bursts import SLACK, Interval, Search
 from nafdm_torch.recordings.cutting import Cut, Cutting, MappedFrames, frame_lengths, long_vector
 from nafdm_torch.recordings.findings import Findings, nothing_found, told_of
@@ -31,6 +31,7 @@ from nafdm_torch.recordings.reading import Reading, Variables
 from nafdm_torch.recordings.resampling import Places, Resampled, Signal
 from nafdm_torch.recordings.sent_bits import frames_of_bits, rows_for, with_right_twin
 from nafdm_torch.recordings.tracking import Burst, Line
+from nafdm_torch.recordings.trust import PROVEN
 
 #: The largest carrier offset that is looked for: so many bins, or subcarrier spacings if more.
 MAX_OFFSET, MAX_SPACINGS = 12, 4
@@ -127,7 +128,7 @@ def _as_found(
             warnings.warn(f"{variables.source}: {doubt}", MisfitWarning, stacklevel=3)
 
     # What the user has said of the frames counts for more than a faded one's silence.
-    wanted, counts = None, [len(burst.noise) for burst in bursts]
+    wanted = None
     few_missing = spare < FAINT or whole - len(numbers) < FEWEST_DROPPED
     in_a_row = np.abs(found.start - on_grid.start).max() < 1
     if whole and in_a_row and (few_missing if bits is None else len(bits) == whole):
@@ -138,11 +139,11 @@ def _as_found(
     nearest, further = np.arange(len(numbers))[:limit], 0
     if wanted is not None:
         nearest = np.searchsorted(numbers, wanted[:limit]).clip(0, len(numbers) - 1)
-        further, counts = wanted[:limit] - numbers[nearest], [len(nearest)]
+        further = wanted[:limit] - numbers[nearest]
     found = found.part(nearest).later(further * period)
     _check_length(variables, signal, found, period, reading.cutting)
 
-    told = told_of(variables, link, judge, bursts, found, counts, sought)
+    told = told_of(variables, link, judge, bursts, found, sought)
     # What nafdm-transmit wrote is played in a loop, so the same number says nothing of the order.
     in_doubt = bits is not None and (len(bits) != len(nearest) or variables.named_file("bits"))
     if bits is not None and in_doubt and (rows := rows_for(every.bits, bits)) is not None:
@@ -291,4 +292,4 @@ def _under_other_keys(given: Alignment) -> float:
         judge = Judge(signal, other, Receiver(other, innermost(detector)), size)
         line = Line(0, keys.get("carrier_offset", 0) / size, 0, np.zeros(signal.antennas))
         spare = judge(line.places(np.arange(len(few)), size)).spare
-    return float(np.median(spare)) if judge.nats(spare) > FOUND else 0
+    return float(np.median(spare)) if judge.nats(spare) > PROVEN else 0

@@ -36,7 +36,9 @@ def echoes_beyond(judge: Judge, verdict: Verdict, frames: np.ndarray) -> np.ndar
     lags = np.arange(min(delays[0], delays[-1] - longest) - 1, longest + 1)
     reach = min(math.ceil(2 * (doppler + FURTHER)), size - 1)
     steps = np.arange(-reach, reach + 1)
-    left = left / left.norm(dim=-1, keepdim=True).clamp_min(1e-30)
+    # The verdict's noise has a floor, below which rounding would pass for echoes.
+    usual = torch.from_numpy(size * verdict.noise / verdict.power)[chosen].sqrt()
+    left = left / usual.to(left.real)[:, None, None]
     products = (left[:, :, None] * sent.roll(int(lag), -1).conj()[:, None] for lag in lags)
     spectra = [torch.fft.fft(product, 2 * size)[..., steps] for product in products]
     excess = squared_magnitude(torch.stack(spectra)).mean((1, 2, 3)).cpu().numpy() - 1

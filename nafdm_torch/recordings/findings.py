@@ -55,16 +55,18 @@ def told_of(
     judge: Judge,
     bursts: list[Burst],
     places: Places,
-    counts: list[int],
     sought: tuple[bool, bool],
 ) -> Findings:
-    """For the ``places`` that are read, of which so many belong to each burst. It warns too.
+    """For the ``places`` that are read. It warns too.
 
     ``sought`` says whether the start and the offset were.
     """
     signal, unit = judge.signal, judge.size / link.waveform.spacing_in_bins
     starts, offsets = places.start * signal.oversampling, np.round(places.frequency * unit, 3) + 0.0
-    numbers = np.repeat(np.arange(len(counts)), counts)[: len(starts)]
+    # A burst goes on while its frames follow each other at about one offset.
+    apart = np.abs(np.diff(places.start) - judge.period) > len(judge.spread.delays)
+    apart |= np.abs(np.diff(places.frequency)) * judge.size > max(judge.spread.max_doppler, 0.5)
+    numbers = np.r_[0, apart.cumsum()]
     facts = [f"the first frame at sample {starts[0]:.0f}"] * sought[0]
     words = "bins" if unit == judge.size else "subcarrier spacings"
     facts += [f"a carrier offset of {offsets[0]:g} {words}"] * sought[1]
@@ -74,11 +76,11 @@ def told_of(
     if numbers[-1]:
         firsts = np.flatnonzero(np.diff(numbers, prepend=-1))
         each = [
-            f"{np.sum(numbers == numbers[at])} frames from {starts[at]:.0f} at {offsets[at]:g}"
+            f"{np.sum(numbers == numbers[at])} from {starts[at]:.0f} at {offsets[at]:g}"
             for at in firsts[:MOST_LISTED]
         ]
         told.append(
-            f"There are {len(firsts):,} bursts, with offsets in {words}: {_listed(each, len(firsts))}."
+            f"There are {len(firsts):,} bursts. Their frames, starts and offsets: {_listed(each, len(firsts))}."
         )
     told += _corrections(link, judge, places, float(noise))
     if len(left_out):

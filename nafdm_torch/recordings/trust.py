@@ -8,6 +8,7 @@ frame's rate. On noise and on foreign signals the capacity comes out below the r
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,10 +18,14 @@ from nafdm_torch.waveforms.ici import squared_magnitude
 
 #: The bits a symbol that a trusted frame has to spare. Square QAM then errs on 1 bit in 200.
 TRUSTED = 1.0
+#: Frames are proven if they are likelier than noise by this many nats.
+PROVEN = 30.0
 # The instants and the frequencies at which the channel is looked at.
 INSTANTS, FREQUENCIES = 8, 32
-# Over a frame's power: a misfit that does not count.
-FLOOR = 1e-6
+# Over a frame's power: a misfit that does not count at 4QAM.
+FLOOR = 3e-4
+# A frame's spectrum is taken from segments this long, and may seem narrower by so many bits.
+SEGMENT, NARROWER = 16, 0.5
 
 
 class Explained(NamedTuple):
@@ -56,11 +61,29 @@ def explained(link: Link, received: Tensor, channel: Channel, bits: Tensor) -> E
     felt = squared_magnitude(channel.adjoint(left)).flatten(1).sum(1) / (free * power)
     symbols = link.data_symbols / ends[1]
     filled = min(symbols * waveform.value("alpha"), kept)
-    snr = (1 - link.framing.share) * kept / filled / (torch.maximum(noise, felt) + FLOOR * power)
+    floor = FLOOR * 10 ** (-link.constellation.snr_offset_db / 10) * power
+    assumed = torch.maximum(noise, felt) + floor
+    snr = (1 - link.framing.share) * kept / filled / assumed
     system = torch.eye(ends[1], device=gram.device) + snr[:, None, None, None] * gram
     capacity = filled * torch.linalg.slogdet(system)[1].mean(1) / math.log(2)
+    # A channel with many unknowns can turn any bits into a tone, which carries none.
+    held = (1 + _spectrum(received.reshape(count, -1, size)) / assumed[:, None, None]).log2()
+    capacity = torch.minimum(capacity, kept * (held.mean(-1) + NARROWER).sum(1))
     spare = (capacity - link.frame_bits) / link.data_symbols
     return Explained(sent.reshape(count, -1, size), left.reshape(count, -1, size), noise, spare)
+
+
+def is_trusted(link: Link, spare: np.ndarray) -> np.ndarray:
+    """A short frame needs more for each symbol, or else chance could give it as much."""
+    return spare >= max(TRUSTED, PROVEN / math.log(2) / link.data_symbols)
+
+
+def _spectrum(frames: Tensor) -> Tensor:
+    """By Welch's method, along the last axis. White noise gives its variance."""
+    length = min(SEGMENT, frames.shape[-1])
+    window = torch.hann_window(length + 1, device=frames.device)[1:]
+    segments = frames.unfold(-1, length, max(length // 4, 1)) * window / window.norm()
+    return squared_magnitude(torch.fft.fft(segments)).mean(-2)
 
 
 def _response(link: Link, channel: Channel) -> Tensor:

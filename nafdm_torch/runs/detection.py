@@ -23,7 +23,7 @@ from nafdm_torch.receivers.stage import stage_for
 from nafdm_torch.recordings import Convention, Recording, confidence, estimates
 from nafdm_torch.recordings.findings import Findings
 from nafdm_torch.recordings.layout import TAP_VALUES_AT_ONCE
-from nafdm_torch.recordings.trust import TRUSTED
+from nafdm_torch.recordings.trust import is_trusted
 from nafdm_torch.simulation import Tally
 from nafdm_torch.state import evaluating
 
@@ -83,7 +83,7 @@ def estimate_recording(
     delays = delays.real.copy()
     gains, dopplers = convention.their_paths(gains, delays, dopplers.real, link.waveform)
     channel = {"gains": gains * recording.gain_scale, "delays": delays, "dopplers": dopplers}
-    ratios, trusted = table[:, 2:3] / table[:, 1:2].clip(1e-300), table[:, 3:] >= TRUSTED
+    ratios, trusted = table[:, 2:3] / table[:, 1:2].clip(1e-300), is_trusted(link, table[:, 3:])
     quality = {"frame_snr_db": 10 * np.log10(ratios.clip(1e-30)), "trusted": trusted.astype("u1")}
     written, summary = answers.summed_up(
         **channel, noise_var=table[:, 1:2], **quality, **found.by_frame
@@ -103,6 +103,11 @@ def estimate_recording(
             receiver,
             carrier_offset,
             found.leaves_only_noise,
+        )
+    if not (problem or trusted.any()) and found.told and recording.bits is None:
+        problem = (
+            "no frame is trusted: the bits fit little better than they would fit noise. Either the "
+            "SNR is too low for this modulation and detector, or the waveform's keys are wrong"
         )
     if problem:
         warnings.warn(problem, MisfitWarning, stacklevel=2)

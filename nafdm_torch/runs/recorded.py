@@ -163,9 +163,8 @@ def detect(
         write_arrays(target[0], written, target[1])
     drawn = target[0].with_suffix(".png") if target and picture and found.signal else None
     if drawn:
-        _draw(
-            drawn, f"{given.source.name}: {link.title}", found, written, recording, link, detector
-        )
+        title = f"{given.source.name}: {link.title.replace(f', {link.channel.name}', '')}"
+        _draw(drawn, title, found, written, recording, link, detector)
     main = (torch.from_numpy(written[name]) for name in ("bits", "logits", "symbols"))
     bits, logits, symbols = (part.T if recording.in_columns else part for part in main)
     return Detected(

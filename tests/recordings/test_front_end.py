@@ -51,6 +51,13 @@ def test_the_pulse_is_the_textbooks_and_its_matched_filter_gives_the_symbols_bac
     )
 
 
+def test_a_tone_has_no_bits_to_spare_however_freely_the_channel_is_fitted():
+    link = nt.Link(nt.AFDM(64, c1=9 / 128), nt.QAM(4), pilot=nt.SuperimposedPilot(max_doppler=4))
+    tones = torch.exp(2j * torch.pi * torch.outer(torch.linspace(0, 0.2, 40), torch.arange(64)))
+    found = nt.Receiver(link, nt.MMSE(link.waveform, link.constellation))(tones, 1e-3)
+    assert explained(link, tones, found.channel, found.bits).spare.max() < TRUSTED
+
+
 def test_the_dc_is_taken_from_the_quiet_stretches():
     samples = 0.2 + np.r_[normal(4000).numpy(), 1e-3 * normal(400, seed=1).numpy()]
     # The plain mean would be off by 0.015 rms, and that of the quiet ones by 5e-5.
@@ -63,7 +70,7 @@ def test_the_spare_bits_of_a_flat_channel_are_shannons_and_noise_has_none():
     sent, flat = link.modulate(bits, torch.complex128), nt.Channel(torch.ones(50, 1, 256) + 0j)
     spare = explained(link, sent + 0.1 * normal(50, 256), flat.to(torch.complex128), bits).spare
     # A frame's noise power scatters by 1/16, which is 0.09 bits.
-    assert spare.mean() == pytest.approx(np.log2(1 + 0.8 / 0.01) - 2, abs=0.06)
+    assert spare.mean() == pytest.approx(np.log2(1 + 0.8 / 0.0103) - 2, abs=0.06)
     found = nt.Receiver(link, nt.MMSE(link.waveform, link.constellation))(normal(50, 256), 0.03)
     assert explained(link, normal(50, 256), found.channel, found.bits).spare.max() < 0 < TRUSTED
 
