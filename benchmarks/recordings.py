@@ -83,7 +83,7 @@ def front_end() -> Iterator[Table]:
     rows = []
     with tempfile.TemporaryDirectory() as folder:
         timed(*long_recording(folder, 8))
-        for frames, bursts in ((1000, 1), (1000, 5), (80, 10)):
+        for frames, bursts in ((600, 1), (600, 3), (40, 5)):
             found, front, receiver = timed(*long_recording(folder, frames, bursts))
             counts = bursts, len(found.bits), int(found.arrays["bit_errors"])
             rows.append(
@@ -97,7 +97,7 @@ def growth() -> Iterator[Table]:
     rows = []
     with tempfile.TemporaryDirectory() as folder:
         timed(*long_recording(folder, 8))
-        for frames in (1100, 11000):
+        for frames in (500, 5000):
             link, path = long_recording(folder, frames)
             tracemalloc.start()
             started = time.process_time()

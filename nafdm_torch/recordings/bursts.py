@@ -238,6 +238,11 @@ class Search:
         """Whether it does in frames from there on, though none may be clean enough to tell."""
         count = min(4 * STRETCH * self.period, int(self.judge.signal.duration - start))
         base = self._base(round(start), count)
-        scores = self._scores(self._samples(base, count), base, count)
+        samples = self._samples(base, count)
+        # Frames that begin later can show the pilot there too, since a chirp has many aliases.
+        power = np.square(np.abs(samples[0, :, self.period // 2 :][:, :count])).mean(0)
+        if power[: self.period].mean() < power.mean() / (2 * LOUD):
+            return False
+        scores = self._scores(samples, base, count)
         own = scores[len(scores) // 2, : count - self.period + 1 : self.period]
         return bool(own.sum() > (PROMISING + 1) * math.sqrt(len(own)))
