@@ -20,7 +20,7 @@ from nafdm_torch.recordings.trust import PROVEN
 
 # The places that go on to a few frames, and those frames.
 SHORT_LIST, FEW = 8, 4
-# A place stands out by so many median deviations, and its bits are right with so many to spare.
+#: A place stands out by so many median deviations, and its bits are right with so many to spare.
 STANDS_OUT, SURE = 6.0, 2.0
 MOST_STEPS, MOST_ALIASES = 10, 32
 # In bits a symbol: places fit alike within the first, and wider bounds must gain the second.

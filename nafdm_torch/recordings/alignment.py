@@ -20,7 +20,7 @@ from nafdm_torch.link import Link
 from nafdm_torch.pilots import EmbeddedPilot
 from nafdm_torch.receivers import Receiver
 from nafdm_torch.receivers.stage import innermost, stage_for
-from nafdm_torch.recordings.acquisition import ALIKE, CLEARLY
+from nafdm_torch.recordings.acquisition import ALIKE, CLEARLY, SURE
 from nafdm_torch.recordings.bursts import SLACK, Interval, Search
 from nafdm_torch.recordings.cutting import Cut, Cutting, MappedFrames, frame_lengths, long_vector
 from nafdm_torch.recordings.findings import Findings, nothing_found, told_of
@@ -32,6 +32,7 @@ from nafdm_torch.recordings.resampling import Places, Resampled, Signal
 from nafdm_torch.recordings.sent_bits import frames_of_bits, rows_for, with_right_twin
 from nafdm_torch.recordings.tracking import Burst, Line
 from nafdm_torch.recordings.trust import PROVEN
+from nafdm_torch.state import evaluating
 
 #: The largest carrier offset that is looked for: so many bins, or subcarrier spacings if more.
 MAX_OFFSET, MAX_SPACINGS = 12, 4
@@ -90,7 +91,9 @@ def align(given: Alignment, find_start: bool, find_offset: bool) -> Alignment:
     span = min(span, link.waveform.num_samples / 2)
     known = None if find_start else origin.start, None if find_offset else frequency
     searches = [Search(Judge(signal, link, detector, one), span, *known) for one in periods]
-    search, bursts = _searched(searches, _unbroken(signal, variables, origin.start), cutting.frames)
+    intervals = _unbroken(signal, variables, origin.start)
+    with evaluating(detector):
+        search, bursts = _searched(searches, intervals, cutting.frames)
     if bursts:
         return _as_found(given, search.judge, bursts, origin, (find_start, find_offset))
     whole = any(_whole_frames(signal, origin, period) for period in periods)
@@ -146,7 +149,8 @@ def _as_found(
     told = told_of(variables, link, judge, bursts, found, sought)
     # What nafdm-transmit wrote is played in a loop, so the same number says nothing of the order.
     in_doubt = bits is not None and (len(bits) != len(nearest) or variables.named_file("bits"))
-    if bits is not None and in_doubt and (rows := rows_for(every.bits, bits)) is not None:
+    rows = rows_for(every.bits, bits, every.spare > SURE) if in_doubt and bits is not None else None
+    if bits is not None and rows is not None:
         rows = (rows[nearest] + further) % len(bits)
         variables = variables._replace(arrays=variables.arrays | {"bits": bits[rows].ravel()})
         if not np.array_equal(rows, np.arange(len(bits))):
@@ -154,6 +158,9 @@ def _as_found(
                 f"Set the {len(rows):,} frames against those of the {len(bits):,} sent that they "
                 f"resemble, the first being number {rows[0]} (from 0)."
             )
+    elif bits is not None and len(bits) != len(nearest) and "bits" not in given.variables.arrays:
+        variables = given.variables
+        told = told.with_sentence("Counted no errors: some frames hold other bits than were sent.")
     located = _located(reading, variables, signal, found, period, judge.size)
     return Alignment(located, variables, judge.link, judge.lender, told)
 

@@ -1,5 +1,7 @@
 """Which of the true bits belong to the frames that a search has found."""
 
+from typing import Any
+
 import numpy as np
 
 from nafdm_torch.recordings.judge import BITS, Judge
@@ -18,11 +20,12 @@ def frames_of_bits(bits: np.ndarray | None, width: int) -> np.ndarray | None:
     return (bits.T if in_columns else bits).reshape(-1, width)
 
 
-def rows_for(packed: np.ndarray, bits: np.ndarray) -> np.ndarray | None:
-    """The row of ``bits`` for each frame whose first bits are ``packed``; None if none is there.
+def rows_for(packed: np.ndarray, bits: np.ndarray, sure: Any = False) -> np.ndarray | None:
+    """The row of ``bits`` for each frame whose first bits are ``packed``.
 
     A radio plays its file in a loop, and a recording holds any part of that. A frame that is like
-    no row takes the one that its neighbour suggests, so that its errors count.
+    no row takes the one that its neighbour suggests, so that its errors count. If that is so
+    for all, or for one whose bits are ``sure``, these are not their bits, and the answer is None.
     """
     sent, rows, row = np.packbits(bits[:, :BITS] != 0, axis=1), np.full(len(packed), -1), -1
     most = SAME * min(BITS, bits.shape[1])
@@ -32,7 +35,7 @@ def rows_for(packed: np.ndarray, bits: np.ndarray) -> np.ndarray | None:
             distances = _differing(decided, sent)
             row = int(distances.argmin()) if distances.min() <= most else row
         rows[frame] = row if _differing(decided, sent[row]) <= most else -1
-    if not len(known := np.flatnonzero(rows >= 0)):
+    if not len(known := np.flatnonzero(rows >= 0)) or ((rows < 0) & sure).any():
         return None
     nearest = known[(np.searchsorted(known, np.arange(len(rows)), "right") - 1).clip(0)]
     return (rows[nearest] + np.arange(len(rows)) - nearest) % len(sent)

@@ -12,6 +12,7 @@ from support import ROOT, normal, seeded
 import nafdm_torch as nt
 from nafdm_torch.recordings.cutting import MappedFrames
 from nafdm_torch.recordings.resampling import Places, Signal, shaped
+from nafdm_torch.recordings.sent_bits import rows_for
 from nafdm_torch.recordings.trust import TRUSTED, explained
 
 sys.path.insert(0, str(ROOT))
@@ -198,3 +199,12 @@ def test_adapting_trains_on_decisions_and_never_on_the_bits(run):
         assert "step" in said.out + said.err
     assert np.array_equal(*logits) and ((logits[0] > 0) != frames.bits.numpy()).mean() < 0.05
     assert sorted(path.name for path in Path().iterdir() if path.suffix != ".npz") == []
+
+
+def test_frames_are_set_against_their_rows_of_a_loop_but_not_against_too_few():
+    bits = np.random.default_rng(0).integers(2, size=(5, 300))
+    decided = bits[[3, 4, 0, 1, 2]]
+    decided[2] = 1 - decided[2]
+    packed = np.packbits(decided[:, :256], axis=1)
+    assert rows_for(packed, bits).tolist() == [3, 4, 0, 1, 2]
+    assert rows_for(packed, bits[:3], np.arange(5) != 2) is None
