@@ -79,9 +79,8 @@ def told_of(
             f"{np.sum(numbers == numbers[at])} from {starts[at]:.0f} at {offsets[at]:g}"
             for at in firsts[:MOST_LISTED]
         ]
-        told.append(
-            f"There are {len(firsts):,} bursts. Their frames, starts and offsets: {_listed(each, len(firsts))}."
-        )
+        listed = _listed(each, len(firsts))
+        told.append(f"There are {len(firsts):,} bursts, by frames, start and offset: {listed}.")
     told += _corrections(link, judge, places, float(noise))
     if len(left_out):
         each = [
