@@ -84,7 +84,7 @@ class Shapes:
             raise InputError(self._misshapen_paths(shapes))
         # Readings with other numbers of paths cannot be compared value by value.
         paths = [three[0].values.shape[-1] for three in fitting]
-        if len(set(paths)) > 1 and not self.frame_axis:
+        if len(set(paths)) > 1 and not (self.frame_axis and self.antennas.is_array):
             raise AmbiguousShapeError("gains", self.arrays["gains"])
         fitting = [three for three, count in zip(fitting, paths, strict=True) if count == paths[0]]
         shape = (self.count, *fitting[0][0].values.shape[1:])

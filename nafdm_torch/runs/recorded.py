@@ -162,6 +162,9 @@ def detect(
     if target:
         write_arrays(target[0], written, target[1])
     drawn = target[0].with_suffix(".png") if target and picture and found.signal else None
+    if drawn and drawn.exists() and not overwrite:
+        no_effect("picture", f"since {drawn} exists; set overwrite=true")
+        drawn = None
     if drawn:
         title = f"{given.source.name}: {link.title.replace(f', {link.channel.name}', '')}"
         _draw(drawn, title, found, written, recording, link, detector)
