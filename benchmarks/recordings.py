@@ -26,7 +26,7 @@ from nafdm_torch.recordings import estimates, resampling
 from nafdm_torch.reporting.tables import Table
 from nafdm_torch.runs import recorded as command
 
-RECORDINGS = 200
+RECORDINGS, LENGTHS = 200, (500, 5000)
 #: Those of :func:`benchmarks.air.links` on which the alarms are counted.
 COUNTED = ("afdm", "gap", "otfs", "ofdm", "array", "superimposed", "precoded")
 
@@ -97,7 +97,7 @@ def growth() -> Iterator[Table]:
     rows = []
     with tempfile.TemporaryDirectory() as folder:
         timed(*long_recording(folder, 8))
-        for frames in (500, 5000):
+        for frames in LENGTHS:
             link, path = long_recording(folder, frames)
             tracemalloc.start()
             started = time.process_time()
