@@ -40,9 +40,9 @@ def recorded_link(
             warnings.warn(f"{variables.source}: {problem} {which}", SettingWarning, stacklevel=2)
         return link
     try:
-        rebuilt = stored and [stored.transmitter.rebuilt(part) for part in PARTS]
-        sent = (rebuilt[0], rebuilt[1]) if rebuilt else described_parts(exported)
-        link = described_link(*sent, exported.get("pilot"), antennas=exported.get("antennas"))
+        rebuilt: Any = stored and [stored.transmitter.rebuilt(part) for part in PARTS]
+        sender, points = rebuilt or described_parts(exported)
+        link = described_link(sender, points, exported.get("pilot"), None, exported.get("antennas"))
     except (ValueError, TypeError, KeyError) as error:
         raise InputError(f"{variables.source}: link is damaged ({error}); remove it") from error
     ours = describe_transmitter(waveform, qam) | {"pilot": pilot and pilot.describe()}

@@ -133,7 +133,8 @@ def adapted(
         received, noise_var, _ = few.tensors(torch.device("cpu"))
         scale = received.abs().square().mean().clamp_min(1e-300)
         noise_var = (noise_var / scale).float() if noise_given else unknown
-        data = Frames(unknown, unknown, (received / scale.sqrt()).cfloat(), unknown, noise_var)
+        scaled = (received / scale.sqrt()).to(torch.complex64)
+        data = Frames(unknown, unknown, scaled, unknown, noise_var)
     train(link, detector, steps=steps, data=data, labels="decisions")
     return detector.eval()
 
