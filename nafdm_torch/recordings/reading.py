@@ -15,13 +15,14 @@ from nafdm_torch import checks
 from nafdm_torch.channels import Pulse
 from nafdm_torch.description import differences
 from nafdm_torch.errors import InputError, MisfitWarning, SettingWarning, no_effect
+from nafdm_torch.files import sigmf
 from nafdm_torch.files.arrays import Format, read_arrays
 from nafdm_torch.files.samples import SampleFile, open_samples
 from nafdm_torch.frames import Frames
 from nafdm_torch.hardware import Hardware
 from nafdm_torch.link import Link
 from nafdm_torch.recordings.axes import AmbiguousShapeError
-from nafdm_torch.recordings.conventions import CHOICES, PATH_KEYS, Convention
+from nafdm_torch.recordings.conventions import CHOICES, PATH_KEYS, Convention, SlotSymbols
 from nafdm_torch.recordings.cutting import Cut, Cutting, frame_lengths
 from nafdm_torch.recordings.fit import diagnose
 from nafdm_torch.recordings.layout import CHANNEL_VARIABLES, GRID_VARIABLES, VARIABLES, Recording
@@ -41,6 +42,7 @@ class Variables(NamedTuple):
         link: What an export says of its link.
         format: For the answer.
         samples: The file, if it holds samples alone.
+        folder: Where the files are that ``link`` names.
     """
 
     source: Path
@@ -49,6 +51,7 @@ class Variables(NamedTuple):
     link: dict[str, Any] | None
     format: Format
     samples: SampleFile | None = None
+    folder: Path = Path()
 
     @property
     def has_channel(self) -> bool:
@@ -59,6 +62,17 @@ class Variables(NamedTuple):
         """As an export with imperfect channel knowledge or with real radios does."""
         link = self.link or {}
         return bool(link.get("csi", {}).get("kappa") or link.keys() & set(Hardware._fields))
+
+    def named_file(self, key: str) -> Path | None:
+        """The ``"bits"`` or the ``"weights"`` that ``nafdm-transmit`` wrote, if they are there."""
+        name = (self.link or {}).get(key)
+        path = self.folder / Path(str(name)).name
+        return path if name is not None and path.is_file() else None
+
+    def with_sent_bits(self) -> "Variables":
+        if "bits" in self.arrays or (path := self.named_file("bits")) is None:
+            return self
+        return self._replace(arrays=self.arrays | read_arrays(path, ["bits"])[0])
 
     def needed(self, channel: bool) -> dict[str, np.ndarray]:
         """The arrays for a detector, or without ``channel`` for a receiver."""
@@ -99,11 +113,14 @@ def read_variables(source: Any, raw_type: str | None = None, beside: Any = None)
         arrays, names = arrays | more, names + [f"{name} (in {beside})" for name in its_names]
     # In a user's workspace, taps may be their number, and link anything at all.
     link = _exported_link(source, arrays.pop("link", None))
+    if samples and samples.sent is not None:
+        link = _exported_link(source, np.array(json.dumps(samples.sent)), sigmf.SENT)
+    folder = (beside if beside is not None and not (samples and samples.sent) else source).parent
     if "gains" in arrays and "taps" in arrays and arrays["taps"].size == 1:
         del arrays["taps"]
     if "taps" in arrays and "gains" in arrays:
         raise InputError(f"{source} holds both taps and gains; keep the one that is the channel")
-    return Variables(source, arrays, names, link, kind, samples)
+    return Variables(source, arrays, names, link, kind, samples, folder)
 
 
 def _named_arrays(
@@ -120,8 +137,11 @@ def _array(value: Any) -> np.ndarray:
     return value.numpy(force=True) if torch.is_tensor(value) else np.asarray(value)
 
 
-def _exported_link(source: Path, text: np.ndarray | None) -> dict[str, Any] | None:
-    if text is None or text.size != 1 or not str(text.item()).startswith('{"waveform"'):
+def _exported_link(
+    source: Path, text: np.ndarray | None, name: str = "link"
+) -> dict[str, Any] | None:
+    is_ours = text is not None and text.size == 1 and str(text.item()).startswith('{"waveform"')
+    if text is None or not (is_ours or name == sigmf.SENT):
         return None
     try:
         link = json.loads(str(text.item()))
@@ -129,7 +149,7 @@ def _exported_link(source: Path, text: np.ndarray | None) -> dict[str, Any] | No
             return link
     except (ValueError, KeyError, TypeError):
         pass
-    raise InputError(f"{source}: link is not the text that an export writes; remove it")
+    raise InputError(f"{source}: {name} is not the text that an export writes; remove it")
 
 
 def refuse_clashes(variables: Variables, link: dict[str, Any], keys: Sequence[str] = ("",)) -> None:
@@ -141,11 +161,12 @@ def refuse_clashes(variables: Variables, link: dict[str, Any], keys: Sequence[st
         parts = {key: described.get(key) for key in ("waveform", "modulation")}
         return parts | {"pilot": pilot or None, "antennas": ends}
 
+    sent_along = variables.samples and variables.samples.sent
     found = differences(sent(variables.link), sent(link)) if variables.link else []
     if clashes := [line for line in found if line.startswith(tuple(keys))]:
         raise InputError(
             f"{variables.source} was exported with {', '.join(clashes)}; set those values, or "
-            "drop the file's variable link"
+            f"drop the file's {sigmf.SENT if sent_along else 'variable link'}"
         )
 
 
@@ -191,6 +212,11 @@ class Reading:
     def recording(self, variables: Variables, link: Link, channel: bool = True) -> Recording:
         """Under our convention and at unit scale, with a warning if the frames do not fit."""
         arrays, source = variables.needed(channel), variables.source
+        if self.convention.domain == "symbols" and link.waveform.prefixed_slots:
+            # They have fewer symbols than samples, so they are put into time as they are cut.
+            in_time = replace(self.convention, domain="time")
+            reading = replace(self, cutting=SlotSymbols(**vars(self.cutting)), convention=in_time)
+            return reading.recording(variables, link, channel)
         try:
             given = self._as_written(arrays, variables, link).without_offset(self.carrier_offset)
             given = replace(given, pulse=self._pulse_for(given)).at_unit_scale()

@@ -1,5 +1,7 @@
 """Running a detector over a recording, piece by piece, and summing its answers up."""
 
+import copy
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,13 +17,18 @@ from nafdm_torch.errors import MisfitWarning
 from nafdm_torch.frames import Frames
 from nafdm_torch.link import Link
 from nafdm_torch.progress import progress_bar
-from nafdm_torch.receivers import Receiver
+from nafdm_torch.receivers import Compensator, Receiver
 from nafdm_torch.receivers.adapter import Adapter
 from nafdm_torch.receivers.stage import stage_for
 from nafdm_torch.recordings import Convention, Recording, confidence, estimates
+from nafdm_torch.recordings.findings import Findings
 from nafdm_torch.recordings.layout import TAP_VALUES_AT_ONCE
+from nafdm_torch.recordings.trust import is_trusted
 from nafdm_torch.simulation import Tally
 from nafdm_torch.state import evaluating
+
+# A training holds its frames in memory.
+ADAPTED_SAMPLES = 2**20
 
 
 def detect_recording(
@@ -50,10 +57,15 @@ def estimate_recording(
     convention: Convention,
     noise_given: bool,
     carrier_offset: float = 0.0,
+    found: Findings | None = None,
 ) -> tuple[dict[str, Any], str]:
-    """Likewise for frames without their channel. The paths are written under ``convention``."""
+    """Likewise for frames without their channel. The paths are written under ``convention``.
+
+    ``found`` is from the search for the frames, if there was one.
+    """
     receiver: Receiver = stage_for("estimation", detector)
-    paths, table = [], np.empty((len(recording), 3))
+    found = found or Findings()
+    paths, table = [], np.empty((len(recording), 4))
     pairs = link.antennas.receive * link.antennas.transmit
     step = max(1, TAP_VALUES_AT_ONCE // (pairs * receiver.basis.size * len(receiver.basis.delays)))
     answers = _Answers(recording, link)
@@ -71,11 +83,16 @@ def estimate_recording(
     delays = delays.real.copy()
     gains, dopplers = convention.their_paths(gains, delays, dopplers.real, link.waveform)
     channel = {"gains": gains * recording.gain_scale, "delays": delays, "dopplers": dopplers}
-    written, summary = answers.summed_up(**channel, noise_var=table[:, 1:2])
+    ratios, trusted = table[:, 2:3] / table[:, 1:2].clip(1e-300), is_trusted(link, table[:, 3:])
+    quality = {"frame_snr_db": 10 * np.log10(ratios.clip(1e-30)), "trusted": trusted.astype("u1")}
+    written, summary = answers.summed_up(
+        **channel, noise_var=table[:, 1:2], **quality, **found.by_frame
+    )
     snr_db = 10 * np.log10(max(table[:, 2].sum(), 1e-300) / max(table[:, 1].sum(), 1e-300))
     summary += f"; estimated {np.count_nonzero(gains) / (len(gains) * pairs):.1f} paths a frame"
     summary += " and pair of antennas" * (pairs > 1)
     summary += "" if noise_given else f"{',' * (pairs > 1)} and an SNR of {snr_db:.1f} dB"
+    summary += f"; {trusted.sum()} of the frames are trusted"
     recording = replace(recording, noise_var=table[:, 1])
     with evaluating(receiver):
         misfits = partial(confidence.estimated_misfits, recording, link, receiver)
@@ -85,10 +102,55 @@ def estimate_recording(
             link,
             receiver,
             carrier_offset,
+            found.leaves_only_noise,
+        )
+    if not (problem or trusted.any()) and found.told and recording.bits is None:
+        problem = (
+            "no frame is trusted: the bits fit little better than they would fit noise. Either the "
+            "SNR is too low for this modulation and detector, or the waveform's keys are wrong"
         )
     if problem:
         warnings.warn(problem, MisfitWarning, stacklevel=2)
     return written, summary
+
+
+def adapted(
+    detector: nn.Module, link: Link, recording: Recording, noise_given: bool, steps: int | None
+) -> nn.Module:
+    """A copy, with a compensator that has learned from its decisions on some of the frames."""
+    from nafdm_torch.runs.training import train
+
+    # The link goes with it, so that both still share one transmitter.
+    detector, link = copy.deepcopy((detector, link))
+    if stage_for("compensation", detector) is None:
+        detector = Compensator(link, detector).to(link.waveform.device)
+    few = recording.spread_over(max(2, ADAPTED_SAMPLES // math.prod(link.received_shape)))
+    unknown: Any = None
+    if few.channel:
+        received, channel, noise_var = few.observation(torch.complex64)
+        data = Frames(unknown, unknown, received, link.waveform.behind_prefix(channel), noise_var)
+    else:
+        received, noise_var, _ = few.tensors(torch.device("cpu"))
+        scale = received.abs().square().mean().clamp_min(1e-300)
+        noise_var = (noise_var / scale).float() if noise_given else unknown
+        scaled = (received / scale.sqrt()).to(torch.complex64)
+        data = Frames(unknown, unknown, scaled, unknown, noise_var)
+    train(link, detector, steps=steps, data=data, labels="decisions")
+    return detector.eval()
+
+
+def equalised(few: Recording, link: Link, receiver: nn.Module) -> np.ndarray:
+    """The decided symbols, each with the noise that a matched filter finds on it, ``[F, K]``."""
+    received, noise_var, _ = few.tensors(link.waveform.device)
+    waveform, framing = link.waveform, link.framing
+    with evaluating(receiver):
+        found = receiver(received, noise_var)
+        assert framing is not None
+        left = waveform.without_prefixes(received - found.channel.apply(link.modulate(found.bits)))
+        matched = framing.picked(waveform.demodulate(found.channel.adjoint(left)).flatten(1))
+        gains = found.channel.stream_powers().repeat_interleave(len(framing.subcarriers), -1)
+        noise = matched / (framing.amplitude * gains).clamp_min(1e-300)
+        return (link.constellation.map(found.bits) + noise).numpy(force=True)
 
 
 class _Answers:
