@@ -17,6 +17,7 @@ from benchmarks import arithmetic, arrays, loop_speed, peers, search_speed
 from benchmarks.fades import fades_saving
 from benchmarks.frames import filled_speed
 from benchmarks.radios import compensator_speed
+from benchmarks.recordings import front_end
 from benchmarks.timing import Trial, best_rates, machine, print_tables
 from benchmarks.transmitter import precoder_speed
 from nafdm_torch.cli.configs import CONF, read_yaml
@@ -325,6 +326,7 @@ if __name__ == "__main__":
         loop_speed.joint,
         loop_speed.coded,
         compensator_speed,
+        front_end,
         training,
         resources,
     )

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from nafdm_torch.runs.evaluation import evaluate as evaluate
     from nafdm_torch.runs.recorded import detect as detect
     from nafdm_torch.runs.training import train as train
+    from nafdm_torch.runs.transmission import transmit as transmit
     from nafdm_torch.simulation import Results as Results
     from nafdm_torch.transmitter import Transmitter as Transmitter
     from nafdm_torch.waveforms import *  # noqa: F403
@@ -52,6 +53,7 @@ _PUBLIC = {
         AMPGNN ConvNet DetNet GEPNet OAMPNet2 RealSystem""",
     "simulation": "Results",
     "runs.recorded": "detect",
+    "runs.transmission": "transmit",
     "runs.evaluation": "evaluate",
     "runs.training": "train",
     "benchmarking": "BenchmarkLink Scores benchmark",

@@ -142,7 +142,8 @@ class ConfigCatalog:
     def experiment(self, content: Mapping[str, Any], name: str) -> str:
         """Store settings in the form of an experiment file."""
         ours = self.groups | self.settings.keys() | {"defaults", "hydra"}
-        others = {k for c in ("train", "evaluate", "detect") for part in _primary(c) for k in part}
+        commands = "train", "evaluate", "detect", "transmit"
+        others = {k for c in commands for part in _primary(c) for k in part}
         check_keys(content, (ours | others) - {"experiment"})
         body = {key: value for key, value in content.items() if key in ours}
         if "channel" in body and "channel" in self.settings:
