@@ -1,4 +1,4 @@
-"""The published networks against the results that others stored: the table of docs/networks.md.
+"""The published networks against the results that others stored: the tables of docs/networks.md.
 
 Name parts to run only those: ``python -m benchmarks.published gepnet``.
 """

@@ -145,3 +145,18 @@ def test_the_commands_train_it_and_evaluate_only_given_weights(name, run, refuse
     run("evaluate", *count, f"detectors.{name}.weights=t/weights.pt", "output_dir=e")
     assert read_rows("e/results.csv")[0]["frames"] == "8"
     assert "no weights are shipped" in refused("evaluate", *count)
+
+
+@pytest.mark.parametrize("cls", [nt.DetNet, nt.GEPNet, nt.AMPGNN, nt.ConvNet])
+def test_its_formula_is_close_to_the_operations_that_it_runs(cls):
+    class Counted(cls):
+        def cost(self, steps):
+            return None
+
+    link = paper_link(16)
+    stated, run = (
+        nt.analysis.count_multiplications(link, on(link, one, **options), 20, 1)
+        for one in (cls, Counted)
+        for options in [{} if cls is nt.ConvNet else {"iterations": 4}]
+    )
+    assert 0.6 * run < stated <= run

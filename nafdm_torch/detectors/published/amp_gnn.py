@@ -10,6 +10,7 @@ from torch import Tensor
 from nafdm_torch import checks
 from nafdm_torch.channels import Channel
 from nafdm_torch.constellation import Constellation
+from nafdm_torch.detectors.common.costs import Cost, Steps
 from nafdm_torch.detectors.common.detection import Layer
 from nafdm_torch.detectors.common.learned import LearnedDetector
 from nafdm_torch.detectors.common.system import LinearSystem
@@ -53,6 +54,13 @@ class AMPGNN(LearnedDetector):
 
     def frames_at_once(self, antennas: int = 1, streams: int = 1) -> int:
         return min(super().frames_at_once(antennas, streams), frames_in_cache(self, streams))
+
+    def cost(self, steps: Steps) -> Cost:
+        """Each layer has two products with F, and two with its squares."""
+        axes = self.constellation.num_axes * steps.symbols
+        layer = 8 * steps.antennas * steps.size * axes + steps.decisions(self.constellation)
+        own = self.iterations * layer + self.network.cost(axes, self.iterations)
+        return Cost(steps.system + own, advice=steps.dense_advice)
 
     def detect(self, received: Tensor, channel: Channel, noise_var: Tensor) -> list[Layer]:
         qam, layers = self.constellation, []

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from nafdm_torch import checks
 from nafdm_torch.channels import Channel
 from nafdm_torch.constellation import Constellation
+from nafdm_torch.detectors.common.costs import Cost, Steps
 from nafdm_torch.detectors.common.learned import LearnedDetector
 from nafdm_torch.detectors.common.system import LinearSystem
 from nafdm_torch.waveforms import Waveform
@@ -40,6 +41,10 @@ class ConvNet(LearnedDetector):
             nn.Conv1d(width, width, 5, padding="same") for _ in range(depth)
         )
         self.last = nn.Conv1d(width, constellation.bits_per_symbol, 1)
+
+    def cost(self, steps: Steps) -> Cost:
+        layers: list[Any] = [self.first, *self.hidden, self.last]
+        return Cost(steps.equalizer + steps.symbols * sum(one.weight.numel() for one in layers))
 
     def detect(self, received: Tensor, channel: Channel, noise_var: Tensor) -> Tensor:
         system = LinearSystem(self.waveform, channel)

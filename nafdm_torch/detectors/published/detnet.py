@@ -11,6 +11,7 @@ from torch.nn.parameter import UninitializedParameter
 from nafdm_torch import checks
 from nafdm_torch.channels import Channel
 from nafdm_torch.constellation import Constellation
+from nafdm_torch.detectors.common.costs import Cost, Steps
 from nafdm_torch.detectors.common.detection import Layer
 from nafdm_torch.detectors.common.learned import LearnedDetector
 from nafdm_torch.detectors.common.system import LinearSystem
@@ -110,6 +111,12 @@ class DetNet(LearnedDetector):
             raise InputError(
                 f"DetNet takes up to {MAX_AXES} real axes a frame, and this has {axes}"
             )
+
+    def cost(self, steps: Steps) -> Cost:
+        qam = self.constellation
+        pairs = (qam.num_axes * steps.symbols) ** 2
+        layer = pairs * (1 + HIDDEN * (1 + 2 * STATE + len(qam.levels()))) + steps.decisions(qam)
+        return Cost(steps.system + self.iterations * layer, advice=steps.dense_advice)
 
     def detect(self, received: Tensor, channel: Channel, noise_var: Tensor) -> list[Layer]:
         qam, stack, found = self.constellation, list[Any](self.layers), []

@@ -8,6 +8,7 @@ from torch import Tensor
 from nafdm_torch import checks
 from nafdm_torch.channels import Channel
 from nafdm_torch.constellation import Constellation
+from nafdm_torch.detectors.common.costs import Cost, Steps, ep_layers
 from nafdm_torch.detectors.common.detection import Layer
 from nafdm_torch.detectors.common.learned import LearnedDetector
 from nafdm_torch.detectors.common.system import LinearSystem
@@ -63,6 +64,11 @@ class GEPNet(LearnedDetector):
 
     def frames_at_once(self, antennas: int = 1, streams: int = 1) -> int:
         return min(super().frames_at_once(antennas, streams), frames_in_cache(self, streams))
+
+    def cost(self, steps: Steps) -> Cost:
+        own = ep_layers(self.constellation, steps.symbols, self.iterations)
+        graph = self.network.cost(self.constellation.num_axes * steps.symbols, self.iterations)
+        return Cost(steps.system + own + graph, advice=steps.dense_advice)
 
     def detect(self, received: Tensor, channel: Channel, noise_var: Tensor) -> list[Layer]:
         qam, layers = self.constellation, []

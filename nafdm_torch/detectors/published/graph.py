@@ -54,6 +54,19 @@ class GraphNetwork(nn.Module):
         nn.init.zeros_(last.weight)
         nn.init.zeros_(last.bias)
 
+    def cost(self, nodes: int, layers: int) -> float:
+        """Real multiplications. Each weight takes one for a node or an edge."""
+
+        def weights(*parts: nn.Module) -> int:
+            return sum(w.numel() for part in parts for w in part.parameters() if w.ndim > 1)
+
+        edges = min(self.neighbours, nodes - 1)
+        each = edges * weights(self.hidden) + weights(
+            self.ends, self.message, self.update, self.node
+        )
+        layer = self.rounds * each + weights(self.readout)
+        return nodes * (weights(self.start) + edges * weights(self.edge) + layers * layer)
+
     def graph_of(self, system: RealSystem) -> Graph:
         like = self.start.weight
         gram, matched, noise = (

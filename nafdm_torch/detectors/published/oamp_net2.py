@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from nafdm_torch import checks
 from nafdm_torch.channels import Channel
 from nafdm_torch.constellation import Constellation
+from nafdm_torch.detectors.common.costs import Cost, Steps
 from nafdm_torch.detectors.common.detection import Layer
 from nafdm_torch.detectors.common.learned import LearnedDetector
 from nafdm_torch.detectors.common.system import LinearSystem
@@ -48,6 +49,12 @@ class OAMPNet2(LearnedDetector):
             nn.Parameter(torch.ones(count - 1)),
             nn.Parameter(torch.zeros(count - 1)),
         )
+
+    def cost(self, steps: Steps) -> Cost:
+        """Each layer has a Hermitian inverse, from which its filter and its traces follow."""
+        layer = 2 * steps.symbols**3 + 8 * steps.symbols**2 + 2 * steps.link
+        layer += steps.decisions(self.constellation)
+        return Cost(steps.system + self.iterations * layer, advice=steps.dense_advice)
 
     def detect(self, received: Tensor, channel: Channel, noise_var: Tensor) -> list[Layer]:
         link, qam = LinearSystem(self.waveform, channel).matrix(), self.constellation
