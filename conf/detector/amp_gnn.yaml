@@ -1,5 +1,5 @@
 _target_: nafdm_torch.AMPGNN
-weights: pretrained # none are shipped, so give a weights.pt; null for untrained
+weights: pretrained # none are shipped, so it is untrained unless you give a weights.pt
 training:
   snr_db: [12, 20]
   batch_size: 32

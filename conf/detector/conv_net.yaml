@@ -1,5 +1,5 @@
 _target_: nafdm_torch.ConvNet
-weights: pretrained # none are shipped, so give a weights.pt; null for untrained
+weights: pretrained # none are shipped, so it is untrained unless you give a weights.pt
 training:
   snr_db: [10, 25]
   batch_size: 256

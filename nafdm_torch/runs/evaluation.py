@@ -138,6 +138,8 @@ def run_name(link: Link, detectors: Mapping[str, nn.Module], seed: int, *more: s
 
 def run_names(link: Link, detectors: Mapping[str, nn.Module], seed: int, *more: str) -> list[str]:
     """That name, and those that earlier releases may have given the same run."""
+    for name, detector in detectors.items():
+        prepare(name, detector, link, checks.seed(seed))  # A lazy layer has no values before.
     former = (
         {name: compat.former_copy(detector, version) for name, detector in detectors.items()}
         for version in compat.VERSIONS

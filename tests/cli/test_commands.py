@@ -65,6 +65,11 @@ def test_every_detector_runs_on_every_waveform_and_channel(run, no_report, setti
     if setting != "waveform=ofdm_slot":
         # It needs OFDM whose Dopplers are a small part of a subcarrier spacing.
         names.remove("one_tap")
+    else:
+        # A slot is beyond their stated size. test_published.py has them on a small one.
+        names = [name for name in names if name not in ("oamp_net2", "detnet", "gepnet", "amp_gnn")]
+    # Untrained, it is random.
+    names.remove("conv_net")
     run(
         "evaluate",
         setting,

@@ -137,14 +137,16 @@ def test_what_a_network_cannot_take_is_refused_with_the_reason():
 
 @pytest.mark.usefixtures("no_pictures", "no_report")
 @pytest.mark.parametrize("name", NETWORKS)
-def test_the_commands_train_it_and_evaluate_only_given_weights(name, run, refused):
+def test_the_commands_train_it_and_mark_it_without_weights(name, run):
     link = "waveform.num_subcarriers=8", "channel.max_doppler=0"
     short = "trainer.max_steps=2", "data.batch_size=4", "validation.frames=4"
     run("train", f"detector={name}", *link, *short, "output_dir=t")
     count = f"detectors=[{name}]", *link, "snr_db=15", "stop.max_frames=8", "baselines=false"
     run("evaluate", *count, f"detectors.{name}.weights=t/weights.pt", "output_dir=e")
     assert read_rows("e/results.csv")[0]["frames"] == "8"
-    assert "no weights are shipped" in refused("evaluate", *count)
+    with pytest.warns(nt.LinkMismatchWarning, match="is untrained"):
+        NETWORKS[name].pretrained(nt.NAFDM(8), nt.QAM(4))
+    assert f"{name} is untrained" in run("evaluate", *count, "output_dir=u").out
 
 
 @pytest.mark.parametrize("cls", [nt.DetNet, nt.GEPNet, nt.AMPGNN, nt.ConvNet])
@@ -160,3 +162,12 @@ def test_its_formula_is_close_to_the_operations_that_it_runs(cls):
         for options in [{} if cls is nt.ConvNet else {"iterations": 4}]
     )
     assert 0.6 * run < stated <= run
+
+
+@pytest.mark.filterwarnings("ignore::nafdm_torch.LinkMismatchWarning")
+def test_it_is_no_longer_marked_as_untrained_once_it_is_trained():
+    link = flat(2, 2)
+    network = nt.GEPNet.pretrained(link.waveform, link.constellation, iterations=1)
+    assert nt.Results.start(link, {"it": network}, 0).is_untrained("it")
+    nt.train(link, network, steps=1, **FEW)
+    assert not nt.Results.start(link, {"it": network}, 0).is_untrained("it")

@@ -9,6 +9,7 @@ from nafdm_torch.constellation import Constellation
 from nafdm_torch.detectors.common import weights
 from nafdm_torch.detectors.common.origin import noted
 from nafdm_torch.errors import InputError, LinkMismatchWarning
+from nafdm_torch.stock import is_ours
 from nafdm_torch.transmitter import describe_transmitter
 from nafdm_torch.waveforms import Precoded, Waveform
 from nafdm_torch.waveforms.precoded import in_a_link
@@ -94,7 +95,13 @@ def closest_shipped(
 ) -> weights.StoredDetector:
     """Of those without a precoder, whether or not they serve."""
     shipped = shipped_by_distance(cls, waveform, constellation)
+    if not shipped:
+        raise _none_shipped(cls)
     return next(one for one in shipped if "precoder" not in one.trained_for["waveform"])
+
+
+def _none_shipped(cls: type) -> InputError:
+    return InputError(f"no weights are shipped for {cls.__name__}; train it, and pass the file")
 
 
 def shipped_by_distance(
@@ -106,8 +113,8 @@ def shipped_by_distance(
         [stored for stored in shipped if stored.detector["class"] == f"nafdm_torch.{base.__name__}"]
         for base in cls.__mro__
     )
-    if not (files := next(filter(None, by_class), None)):
-        raise InputError(f"no weights are shipped for {cls.__name__}; train it, and pass the file")
+    if not (files := next(filter(None, by_class), [])) and not is_ours(cls):
+        raise _none_shipped(cls)
 
     def distance(stored: weights.StoredDetector) -> tuple[float, ...]:
         order, sent = stored.trained_for["modulation"]["order"], stored.trained_for["waveform"]

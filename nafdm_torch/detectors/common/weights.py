@@ -74,7 +74,10 @@ def training_of(detector: nn.Module) -> dict[str, Any] | None:
 
 
 def _own_digest(module: nn.Module) -> str:
-    values = module.named_parameters(recurse=False)
+    """Where all its values are in its layers, only its origin tells that they have changed."""
+    values, origin = dict(module.named_parameters(recurse=False)).items(), origin_of(module)
+    if not values and (origin.trained or origin.file):
+        return ""
     return tensor_digest({name: value.detach().cpu().float() for name, value in values})
 
 
