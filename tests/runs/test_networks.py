@@ -270,5 +270,5 @@ def test_the_convolutional_network_learns_to_beat_its_front_end():
     link = paper_link()
     torch.manual_seed(0)
     network = on(link, nt.ConvNet)
-    nt.train(link, network, steps=80, batch_size=64, validation_frames=64)
+    nt.train(link, network, steps=200, batch_size=32, lr=0.02, validation_frames=64)
     assert errors(link, network, 20) < errors(link, on(link, nt.MMSE), 20)

@@ -81,7 +81,8 @@ class InPieces(TwoDraws):
 
 
 def rician(tmp_path):
-    (tmp_path / "site.csv").write_text("delay_ns,power_db,k_factor\n0,0,2\n1000,-3,0\n")
+    """Behind a stronger line of sight, small gains are no fade, and all frames are plain."""
+    (tmp_path / "site.csv").write_text("delay_ns,power_db,k_factor\n0,0,0.05\n1000,-3,0\n")
     return nt.ProfileChannel(tmp_path / "site.csv")
 
 
@@ -105,7 +106,9 @@ LINKS = {
 )
 def test_every_measure_agrees_with_a_plain_count(name, tmp_path):
     link = nt.Link(nt.AFDM(16), nt.QAM(4), **LINKS[name](tmp_path))
-    detector, snr_db = on(link, nt.UnfoldedVAMP, iterations=5), 8 if name == "code" else 16
+    # On correlated streams VAMP errs in good channels too, so few of its frames would be weighted.
+    detector = on(link, nt.UnfoldedEP if name == "correlated" else nt.UnfoldedVAMP, iterations=5)
+    snr_db = 8 if name == "code" else 16
     results = fades(link, detector, snr_db, frame_errors=None, max_frames=20_000)
     (ours,), theirs = results.rows(), plain(link, detector, snr_db, 40_000)
     assert results.is_weighted and ours["frame_errors"] > 1.2 * ours["bler"] * ours["frames"]
