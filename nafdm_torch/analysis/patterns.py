@@ -78,7 +78,8 @@ def diversity_order(link: Link, seed: int = 0) -> int:
 
     >>> from nafdm_torch import AFDM, OFDM, QAM, DoublySelectiveChannel
     >>> still = DoublySelectiveChannel(2, max_doppler=0)
-    >>> [diversity_order(Link(one, QAM(2), still)) for one in (OFDM(4), AFDM(4, 1 / 8, 0.3))]
+    >>> waveforms = OFDM(4), AFDM(4, c1=1 / 8, c2=0.3)
+    >>> [diversity_order(Link(one, QAM(2), still)) for one in waveforms]
     [1, 2]
     """
     strata = list(_strata(link, seed))

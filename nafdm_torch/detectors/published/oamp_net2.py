@@ -60,6 +60,8 @@ class OAMPNet2(LearnedDetector):
         link, qam = LinearSystem(self.waveform, channel).matrix(), self.constellation
         seen, gram = received.flatten(1)[..., None], link.mH @ link
         size, energy = gram.shape[-1], _trace(gram).clamp_min(TINY * noise_var)
+        # A channel that passes nothing gets no filter.
+        passes = energy > TINY * noise_var
         eye = torch.eye(size, dtype=noise_var.dtype, device=gram.device)
         noise = channel.num_antennas * self.waveform.kept_samples * noise_var
         estimate, layers = torch.zeros_like(gram[..., :1]), []
@@ -70,9 +72,7 @@ class OAMPNet2(LearnedDetector):
                 variance[:, None, None] / noise_var[:, None, None] * gram + eye
             )
             response = inverse @ gram
-            # A channel that passes nothing gets no filter.
-            passes = (total := _trace(response)) > TINY * energy
-            scale = (size * passes / torch.where(passes, total, 1))[:, None, None]
+            scale = (size * passes / torch.where(passes, _trace(response), 1))[:, None, None]
             equalized = estimate + gamma * scale * (inverse @ (link.mH @ residual))
             leak = _energy(eye - theta * scale * response)
             passed = (theta * scale[:, 0, 0]) ** 2 * _trace(response @ inverse)
