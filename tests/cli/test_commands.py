@@ -75,7 +75,8 @@ def test_every_detector_runs_on_every_waveform_and_channel(run, no_report, setti
         setting,
         f"detectors=[{','.join(names)}]",
         "snr_db=20",
-        "stop.max_frames=64",
+        # Four slots hold more bits than 64 of the other frames.
+        f"stop.max_frames={4 if setting == 'waveform=ofdm_slot' else 64}",
         "output_dir=out",
     )
     rows = read_rows("out/results.csv")
